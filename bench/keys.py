@@ -7,7 +7,7 @@ from sidecar.core.keyformat import digest_of
 from sidecar.core.limits import Limit
 from sidecar.core.pepper import Scheme
 from sidecar.core.records import Key
-from sidecar.services.opening import open_for_command
+from sidecar.management.opening import open_for_command
 from sidecar.store import keys, secrets
 from tests.support.stores import PostgresStore
 

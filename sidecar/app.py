@@ -17,33 +17,33 @@ from sidecar.clock import Clock
 from sidecar.config.load import Config
 from sidecar.core.errors import Unavailable
 from sidecar.core.pepper import Peppers
+from sidecar.management.audit import AuditLog
+from sidecar.management.callers import Callers
+from sidecar.management.console_sessions import ConsoleSessions
+from sidecar.management.explainer import Explainer
+from sidecar.management.key_reader import KeyReader
+from sidecar.management.key_writer import KeyWriter
+from sidecar.management.opening import as_setup_error, open_store
+from sidecar.management.operations import Operations
+from sidecar.management.self_service import OwnKey
+from sidecar.management.signing_keys import ensure_signing_key
+from sidecar.management.suspensions import Suspensions
 from sidecar.metering.limits import Limiter
 from sidecar.metering.usage import Usage
 from sidecar.metrics import Metrics
-from sidecar.services.audit import AuditLog
-from sidecar.services.callers import Callers
-from sidecar.services.catalogue import Services
-from sidecar.services.console_sessions import ConsoleSessions
-from sidecar.services.exchange import Exchange
-from sidecar.services.explainer import Explainer
-from sidecar.services.finder import Finder
-from sidecar.services.guard import FailureGuard
-from sidecar.services.key_reading import KeyReader
-from sidecar.services.key_writing import KeyWriter
-from sidecar.services.opening import as_setup_error, open_store
-from sidecar.services.operations import Operations
-from sidecar.services.own_key import OwnKey
-from sidecar.services.shared_keys import SharedKeys
-from sidecar.services.signing_keys import ensure_signing_key
-from sidecar.services.suspension import Suspensions
-from sidecar.services.token_holders import TokenHolders
-from sidecar.services.verifier import Verifier
 from sidecar.store import fleet, signing
 from sidecar.store.database import Database
 from sidecar.tokens.issuer import Issuer
 from sidecar.tokens.keyring import KeyRing
 from sidecar.tokens.users import Users
+from sidecar.verification.exchange import Exchange
+from sidecar.verification.failure_guard import FailureGuard
+from sidecar.verification.finder import Finder
+from sidecar.verification.shared_keys import SharedKeys
+from sidecar.verification.token_holders import TokenHolders
+from sidecar.verification.verifier import Verifier
 from sidecar.web.application import Application
+from sidecar.web.http.services import Services
 
 log = logging.getLogger(__name__)
 

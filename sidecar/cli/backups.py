@@ -31,7 +31,7 @@ def _tell_of_secrets(data_dir: Path, kept_before: Collection[str]) -> None:
 
 def backup(file: File, config: ConfigFile = None, yes: Yes = False, as_json: AsJson = False) -> None:
     """Copy the whole store to a file, while it serves."""
-    from sidecar.services.backups.backup import back_up
+    from sidecar.maintenance.backups.backup import back_up
 
     loaded = load_config(os.environ, config, save=False)
     if exists := os.path.lexists(file):
@@ -45,7 +45,7 @@ def backup(file: File, config: ConfigFile = None, yes: Yes = False, as_json: AsJ
 
 def restore(file: File, config: ConfigFile = None, yes: Yes = False, as_json: AsJson = False) -> None:
     """Fill an empty store, of either kind, from a backup. It replaces nothing, so it never asks."""
-    from sidecar.services.backups.restore import check_backup, restore
+    from sidecar.maintenance.backups.restore import check_backup, restore
 
     kept = stored_secrets(data_directory(os.environ))
     with progress_bar() as progress:

@@ -11,7 +11,7 @@ from sidecar.cli.progress import progress_bar
 from sidecar.core.times import format_time
 
 if TYPE_CHECKING:
-    from sidecar.services.importing.report import Report
+    from sidecar.maintenance.importing.report import Report
 
 SchemeName = Literal["sha256", "raw", "sha512", "hmac-sha256", "bcrypt", "argon2"]
 
@@ -72,8 +72,8 @@ def import_keys(
     as_json: AsJson = False,
 ) -> None:
     """Bring in existing keys: all of the file's, or none."""
-    from sidecar.services.importing.importer import import_file, open_export
-    from sidecar.services.importing.options import Options
+    from sidecar.maintenance.importing.importer import import_file, open_export
+    from sidecar.maintenance.importing.options import Options
 
     options = Options(scheme, tenant, tuple(mappings or ()), encoding, date_order)
     with open_export(file) as export, progress_bar() as progress:

@@ -15,7 +15,7 @@ app = command_group("Rotate the secrets that the store depends on.")
 @app.command()
 def rehash(config: ConfigFile = None, as_json: AsJson = False) -> None:
     """Move the store from KEY_HASH_SECRET to KEY_HASH_SECRET_NEW. Safe to interrupt, and to run again."""
-    from sidecar.services.rehash import rehash
+    from sidecar.maintenance.rehash import rehash
 
     with progress_bar() as progress:
         done = run_on_store(config, lambda store: rehash(store, progress))
@@ -46,7 +46,7 @@ def rotate_signing_key(
     as_json: AsJson = False,
 ) -> None:
     """Publish a new key for signing tokens. It signs ten minutes later, when verifiers have had time to fetch it."""
-    from sidecar.services import signing_keys
+    from sidecar.management import signing_keys
 
     if now:
         confirm("End every token that has been issued?", yes)

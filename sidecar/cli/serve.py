@@ -34,8 +34,8 @@ def check(
     """Check the settings, the secrets and the store as a start would, and change nothing."""
     import asyncio
 
+    from sidecar.management.opening import describe_store
     from sidecar.server.sockets import tls_context, url_of
-    from sidecar.services.opening import describe_store
 
     loaded = load_config(os.environ, config, save=False)
     settings = loaded.settings

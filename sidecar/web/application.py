@@ -7,10 +7,10 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from sidecar.core.errors import Code, Denial
 from sidecar.metrics import RouteMeter
-from sidecar.services.catalogue import Services
 from sidecar.web.answers import denial_answer, denial_of
 from sidecar.web.check.dialects import CHECK_PATH
 from sidecar.web.endpoint import Endpoint, send_answer
+from sidecar.web.http.services import Services
 from sidecar.web.routing import Direct, Route
 from sidecar.web.table import routes_in_use
 

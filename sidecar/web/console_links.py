@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from sidecar.core.fields import TimeOut
-from sidecar.services.console_sessions import Guest
+from sidecar.management.console_sessions import Guest
 from sidecar.web.answers import Shape
 from sidecar.web.routing import Call
 

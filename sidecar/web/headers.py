@@ -11,7 +11,7 @@ from sidecar.core.addresses import Ranges, client_address, parse_address
 from sidecar.core.credentials import NO_CREDENTIAL, Credential, Kind, bearer
 from sidecar.core.errors import Code, Denial
 from sidecar.core.principals import Principal
-from sidecar.services.shared_keys import SharedKeys
+from sidecar.verification.shared_keys import SharedKeys
 
 Headers = Mapping[bytes, bytes]
 

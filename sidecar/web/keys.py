@@ -6,7 +6,7 @@ from pydantic import Field
 
 from sidecar.core.fields import Model, Name, TimeIn, TimeOut
 from sidecar.core.records import Status
-from sidecar.services.key_inputs import KeyEdit, NewKey, Rotation
+from sidecar.management.key_inputs import KeyEdit, NewKey, Rotation
 from sidecar.store.keys import KeyFilter
 from sidecar.web.answers import Shape
 from sidecar.web.key_shapes import ChangedKey, KeyView, KeyWithSecret, LimitView, Propagated, facts_of, facts_of_change

@@ -10,8 +10,8 @@ from sidecar.core.fields import Duration, Model, Scopes
 from sidecar.core.principals import Principal
 from sidecar.core.records import Record
 from sidecar.core.times import SECOND
-from sidecar.services.exchange import Ask
 from sidecar.tokens.issuer import Issued
+from sidecar.verification.exchange import Ask
 from sidecar.web.admission import picked_tenant
 from sidecar.web.answers import Shape, quota_headers
 from sidecar.web.headers import text_of

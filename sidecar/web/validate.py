@@ -13,13 +13,13 @@ from sidecar.core.errors import INVALID_KEY, Code, Denial, Unavailable, bad_requ
 from sidecar.core.principals import Principal
 from sidecar.core.records import Record
 from sidecar.metrics import RouteMeter
-from sidecar.services.catalogue import Services
-from sidecar.services.shared_keys import SharedKeys
-from sidecar.services.verifier import Verdict
+from sidecar.verification.shared_keys import SharedKeys
+from sidecar.verification.verifier import Verdict
 from sidecar.web import validate_shapes as shapes
 from sidecar.web.answers import JSON_HEADERS, Answer, as_bytes, denial_answer, json_answer, quota_headers
 from sidecar.web.bodies import json_parser, read_body
 from sidecar.web.headers import headers_of
+from sidecar.web.http.services import Services
 from sidecar.web.routing import Direct
 
 _VALID, _KEY, _DIGEST = Code.VALID, Kind.KEY, Kind.DIGEST

@@ -36,7 +36,7 @@ async def test_wrong_paths_and_methods_get_json(api):
 
 async def test_a_fault_of_ours_is_a_logged_500_that_allows_nothing(api, monkeypatch, caplog):
     key = (await api.create())["key"]
-    monkeypatch.setattr("sidecar.services.verifier.decide", lambda *_: 1 / 0)
+    monkeypatch.setattr("sidecar.verification.verifier.decide", lambda *_: 1 / 0)
 
     answers = [
         await api.verify(key),

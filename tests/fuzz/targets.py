@@ -11,10 +11,10 @@ from sidecar.core import addresses, keyformat, times
 from sidecar.core.errors import SetupError
 from sidecar.core.limits import check_window, window_around
 from sidecar.core.paths import ENCODED_SLASH, read_host, read_path
+from sidecar.maintenance.importing.options import Options
+from sidecar.maintenance.importing.reader import read_entries
+from sidecar.maintenance.importing.report import Report
 from sidecar.server.parser import MAX_HEAD, Parser
-from sidecar.services.importing.options import Options
-from sidecar.services.importing.reader import read_entries
-from sidecar.services.importing.report import Report
 
 NOW = 1_800_000_000_000
 

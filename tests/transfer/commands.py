@@ -11,14 +11,14 @@ import argon2
 import bcrypt
 
 from sidecar.config.load import load_config
-from sidecar.services.backups.backup import back_up
-from sidecar.services.backups.restore import check_backup, restore
-from sidecar.services.importing.importer import import_file
-from sidecar.services.importing.options import Options
-from sidecar.services.importing.reader import read_entries
-from sidecar.services.importing.report import Report
-from sidecar.services.opening import open_for_command
-from sidecar.services.rehash import rehash
+from sidecar.maintenance.backups.backup import back_up
+from sidecar.maintenance.backups.restore import check_backup, restore
+from sidecar.maintenance.importing.importer import import_file
+from sidecar.maintenance.importing.options import Options
+from sidecar.maintenance.importing.reader import read_entries
+from sidecar.maintenance.importing.report import Report
+from sidecar.maintenance.rehash import rehash
+from sidecar.management.opening import open_for_command
 from tests.support.api import sha256
 from tests.support.stores import PEPPER
 

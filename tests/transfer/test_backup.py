@@ -43,7 +43,7 @@ NOT_KEPT = {
 KILLED_WHILE_RESTORING = """
 import asyncio, os, pathlib, sys
 from sidecar.config.load import load_config
-from sidecar.services.backups.restore import restore
+from sidecar.maintenance.backups.restore import restore
 batches = iter(range(2))  # the peppers, then the keys
 def progress(*_):
     if next(batches):

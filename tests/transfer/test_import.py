@@ -13,9 +13,9 @@ import pytest
 
 from sidecar.config.load import load_config
 from sidecar.core.errors import SetupError
-from sidecar.services.importing import importer
-from sidecar.services.long_work import alone
-from sidecar.services.opening import open_for_command
+from sidecar.maintenance.importing import importer
+from sidecar.maintenance.long_work import alone
+from sidecar.management.opening import open_for_command
 from tests.support.api import sha256
 from tests.support.embedded import embedded
 from tests.support.processes import COMMAND, run_cli

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecar.core.errors import SetupError
-from sidecar.services.importing.options import Options
+from sidecar.maintenance.importing.options import Options
 from tests.support.api import sha256
 from tests.transfer.commands import as_csv, problems, read, row, secret
 

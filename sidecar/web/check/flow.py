@@ -14,7 +14,6 @@ from sidecar.core.paths import read_host, read_path
 from sidecar.core.principals import Principal
 from sidecar.core.rules import Rule, Rules
 from sidecar.metrics import RouteMeter
-from sidecar.services.catalogue import Services
 from sidecar.web.answers import Answer, Header, as_bytes, denial_answer, quota_headers
 from sidecar.web.check.dialects import DIALECTS
 from sidecar.web.check.identity import NOBODY, identity_headers, identity_lines
@@ -29,6 +28,7 @@ from sidecar.web.headers import (
     peer_of,
     text_of,
 )
+from sidecar.web.http.services import Services
 from sidecar.web.routing import Direct
 
 _VALID, _JOB, _COOKIE = Code.VALID, Principal.JOB, Kind.COOKIE

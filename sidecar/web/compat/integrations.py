@@ -9,7 +9,7 @@ from sidecar.core.errors import Code, Denial
 from sidecar.core.fields import Adapters, Model, Name, Scopes, TimeIn
 from sidecar.core.keyformat import INTEGRATION_PREFIX
 from sidecar.core.principals import Principal
-from sidecar.services.key_inputs import NewKey, Rotation
+from sidecar.management.key_inputs import NewKey, Rotation
 from sidecar.web.answers import Answer, Shape, denial_answer
 from sidecar.web.compat.queries import TenantQuery, tenant_keys
 from sidecar.web.key_shapes import KeyView, Propagated, facts_of, facts_of_change

@@ -7,9 +7,9 @@ from pydantic import Field
 from sidecar.core.errors import bad_request
 from sidecar.core.fields import Model, Name, Scopes, TimeIn, TimeOut
 from sidecar.core.keyformat import PERSONAL_PREFIX
-from sidecar.services.access import tenant_named
-from sidecar.services.key_inputs import KeyEdit, NewKey
-from sidecar.services.key_reading import own_keys
+from sidecar.management.key_inputs import KeyEdit, NewKey
+from sidecar.management.key_reader import own_keys
+from sidecar.management.permissions import tenant_named
 from sidecar.store.keys import KeyFilter
 from sidecar.web.answers import Shape
 from sidecar.web.compat.queries import TenantQuery

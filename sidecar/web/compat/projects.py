@@ -7,7 +7,7 @@ from pydantic import Field
 from sidecar.core.fields import Model, Name, TimeIn, TimeOut
 from sidecar.core.keyformat import PROJECT_PREFIX
 from sidecar.core.records import Status
-from sidecar.services.key_inputs import NewKey
+from sidecar.management.key_inputs import NewKey
 from sidecar.web.answers import Shape
 from sidecar.web.compat.queries import tenant_keys
 from sidecar.web.key_shapes import Propagated, facts_of, facts_of_change

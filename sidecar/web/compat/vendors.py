@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from sidecar.core.fields import Allowlist, Model, Name, TimeIn, TimeOut
 from sidecar.core.records import Status
-from sidecar.services.key_inputs import NewKey, Rotation
+from sidecar.management.key_inputs import NewKey, Rotation
 from sidecar.store.keys import KeyFilter
 from sidecar.web.answers import Shape
 from sidecar.web.compat.queries import TenantQuery, tenant_keys

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from sidecar.core.fields import Duration, Model, Name
 from sidecar.core.times import DAY, format_duration, format_time
-from sidecar.services.console_sessions import SentBefore
-from sidecar.services.key_inputs import KeyEdit, Rotation
-from sidecar.services.key_writing import Changed, WithSecret
+from sidecar.management.console_sessions import SentBefore
+from sidecar.management.key_inputs import KeyEdit, Rotation
+from sidecar.management.key_writer import Changed, WithSecret
 from sidecar.web.answers import Answer
 from sidecar.web.console import notices
 from sidecar.web.console.pages import go_to, page

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from sidecar.core.errors import Code, Refused, bad_request, refusal
 from sidecar.core.records import Key
 from sidecar.core.times import DAY, format_time
-from sidecar.services.access import Standing
-from sidecar.services.console_sessions import SentBefore
-from sidecar.services.key_inputs import KeyEdit, NewKey
+from sidecar.management.console_sessions import SentBefore
+from sidecar.management.key_inputs import KeyEdit, NewKey
+from sidecar.management.permissions import Standing
 from sidecar.web.answers import Answer
 from sidecar.web.console import notices
 from sidecar.web.console.key_actions import reveal

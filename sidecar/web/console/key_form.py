@@ -9,7 +9,7 @@ from pydantic import RootModel
 
 from sidecar.core.errors import Code, Denial, Refused
 from sidecar.core.records import Key
-from sidecar.services.key_inputs import NewKey
+from sidecar.management.key_inputs import NewKey
 from sidecar.web.answers import as_bytes
 from sidecar.web.bodies import json_parser
 from sidecar.web.console.wording import plain, pretty

@@ -4,7 +4,7 @@ from typing import Literal
 
 from sidecar.core.fields import Name
 from sidecar.core.records import Status
-from sidecar.services.access import Standing
+from sidecar.management.permissions import Standing
 from sidecar.store.events import EventFilter
 from sidecar.store.keys import KeyFilter
 from sidecar.web.answers import Answer

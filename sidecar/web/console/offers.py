@@ -3,7 +3,7 @@
 from sidecar.core.principals import Rank
 from sidecar.core.records import Key, Status
 from sidecar.core.scopes import grants_all
-from sidecar.services.access import Standing
+from sidecar.management.permissions import Standing
 
 
 def offers(standing: Standing, key: Key) -> set[str]:

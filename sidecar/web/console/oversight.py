@@ -9,7 +9,7 @@ from sidecar.core.fields import Model, Name
 from sidecar.core.principals import Principal
 from sidecar.core.records import EventType
 from sidecar.core.times import parse_duration
-from sidecar.services.access import require_principal
+from sidecar.management.permissions import require_principal
 from sidecar.store.events import EventFilter
 from sidecar.web.answers import Answer
 from sidecar.web.console import notices, wording

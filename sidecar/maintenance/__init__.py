@@ -1,0 +1,1 @@
+"""Long work on the store itself, which only the command starts: imports, backups and pepper rotation."""

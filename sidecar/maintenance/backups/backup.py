@@ -1,0 +1,63 @@
+"""Writing one moment of the store to a file."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from sidecar.clock import Clock
+from sidecar.config.load import Config
+from sidecar.config.secrets import SECRETS_FILE, STORE_FILE
+from sidecar.core.errors import SetupError
+from sidecar.core.pepper import Peppers
+from sidecar.maintenance.backups.draft import drafted, writing_to
+from sidecar.maintenance.backups.format import BackupWriter
+from sidecar.maintenance.long_work import Progress
+from sidecar.management.opening import lacks_store_file, open_as_it_is
+from sidecar.store import secrets, tables
+from sidecar.store.database import Database
+from sidecar.store.migrate import stored_version
+
+
+def _no_store(where: object) -> SetupError:
+    return SetupError(f"there is no store at {where} to back up: check DATABASE_URL and SIDECAR_DATA_DIR")
+
+
+async def _write(db: Database, held: Peppers, file: BinaryIO, path: Path, progress: Progress) -> dict[str, int]:
+    counts = dict.fromkeys(tables.KEPT, 0)
+    async with db.whole.snapshot() as snapshot:
+        version = await stored_version(snapshot, db.driver.name)
+        if not version or not (peppers := await secrets.peppers_in_use(snapshot, held)):
+            raise _no_store(db.driver.where)
+        writer = BackupWriter(file, version, peppers, Clock().now())
+        try:
+            for table in tables.KEPT:
+                columns = list(await tables.columns_of(snapshot, db.driver.name, table))
+                with writing_to(path):
+                    writer.begin_table(table, columns)
+                async for rows in tables.pages(snapshot, table, columns):
+                    with writing_to(path):
+                        writer.add(rows)
+                    counts[table] += len(rows)
+                    progress(f"Copying {table}", counts[table], None)
+            with writing_to(path):
+                writer.finish()
+                writer.packed.close()
+        finally:
+            with suppress(OSError):
+                writer.packed.close()
+    return counts
+
+
+async def back_up(config: Config, path: Path, overwrite: bool, progress: Progress) -> dict[str, int]:
+    """Rows by table. The store is not migrated, so this can be run before an upgrade."""
+    if lacks_store_file(config):
+        raise _no_store(config.data_dir / STORE_FILE)
+    with writing_to(path):
+        path = path.resolve()
+        if path.exists() and not path.is_file():
+            raise SetupError(f"{path} is not a regular file: name the file to write")
+        if path.parent == config.data_dir.resolve() and path.name.split("-")[0] in (STORE_FILE, SECRETS_FILE):
+            raise SetupError(f"{path} is part of the store itself: name another file")
+    with drafted(path, overwrite) as file:
+        async with open_as_it_is(config) as db:
+            return await _write(db, Peppers(config.secrets.peppers), file, path, progress)

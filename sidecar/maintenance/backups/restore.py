@@ -1,0 +1,83 @@
+"""Filling an empty store from a backup, in one transaction: if that does not commit, the store is as it was."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sidecar.config.load import Config
+from sidecar.core.errors import SetupError
+from sidecar.core.pepper import Peppers
+from sidecar.maintenance.backups.format import BackupReader, Batch, Header
+from sidecar.maintenance.long_work import Progress
+from sidecar.management.opening import open_as_it_is
+from sidecar.store import fleet, long_work, tables
+from sidecar.store.database import Database, Transaction
+from sidecar.store.migrate import migrate_in, migrations
+
+
+@dataclass(frozen=True)
+class Restored:
+    made_at: str
+    rows: dict[str, int]
+
+
+@contextmanager
+def _reading(config: Config, path: Path, doing: str, progress: Progress) -> Iterator[tuple[Header, Iterator[Batch]]]:
+    def batches() -> Iterator[Batch]:
+        for batch in reader.batches():
+            yield batch
+            progress(doing, file.tell(), size)
+
+    try:
+        if path.exists() and not path.is_file():
+            raise SetupError(f"{path} is not a regular file, and a backup is read twice")
+        file = path.open("rb")
+    except OSError as error:
+        raise SetupError(f"cannot read {path}: {error.strerror}") from None
+    with file:
+        size = os.fstat(file.fileno()).st_size
+        reader = BackupReader(file, str(path), Peppers(config.secrets.peppers))
+        if reader.header.store_version > max(migrations("sqlite")):
+            raise SetupError(f"{path} is from a newer store than this program knows: upgrade it")
+        yield reader.header, batches()
+
+
+def check_backup(config: Config, path: Path, progress: Progress) -> None:
+    """Raises SetupError unless the file is whole and this process holds its peppers. Touches no store."""
+    with _reading(config, path, "Checking", progress) as (_, batches):
+        for _batch in batches:
+            pass
+
+
+async def _make_room(db: Database, tx: Transaction) -> None:
+    await migrate_in(tx, db.driver.name)
+    await fleet.lock_for_change(tx)
+    await tables.keep_starts_waiting(tx, db.driver.name)
+    if held := await tables.holding_data(tx):
+        raise SetupError(
+            f"the store at {db.driver.where} is not empty (it has {', '.join(held)}): restore into a new one"
+        )
+    # A process that is running has read the issuer, which is about to change.
+    if await fleet.live_processes(tx):
+        raise SetupError(f"a sidecar is serving from the store at {db.driver.where}: stop it, restore, and start it")
+    await tables.undo_first_start(tx)
+    await long_work.widen_cache(tx, db.driver.name)
+
+
+async def restore(config: Config, path: Path, progress: Progress) -> Restored:
+    """Call `check_backup` first, so that a bad file does not even create a store."""
+    counts = dict.fromkeys(tables.KEPT, 0)
+    with _reading(config, path, "Restoring", progress) as (header, batches):
+        async with open_as_it_is(config) as db, db.whole.transaction() as tx:
+            await _make_room(db, tx)
+            known = {table: await tables.columns_of(tx, db.driver.name, table) for table in tables.KEPT}
+            for table, columns, rows in batches:
+                if table not in known or not known[table].keys() >= set(columns):
+                    raise SetupError(f"{path} has a table or column that this store lacks, in {table}")
+                typed = {name: known[table][name] for name in columns}
+                await tables.insert(tx, table, typed, f"[{b','.join(rows).decode(errors='replace')}]")
+                counts[table] += len(rows)
+            await tables.refresh_statistics(tx, db.driver.name)
+    return Restored(header.created_at, counts)

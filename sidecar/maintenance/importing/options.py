@@ -1,0 +1,26 @@
+"""What the operator says about a file."""
+
+import io
+from dataclasses import dataclass
+
+from sidecar.core.errors import SetupError
+from sidecar.core.fields import NAME_RULE, is_name
+from sidecar.maintenance.importing.columns import read_mappings
+
+
+@dataclass(frozen=True)
+class Options:
+    scheme: str | None = None
+    tenant: str | None = None
+    mappings: tuple[str, ...] = ()  # each COLUMN=FIELD
+    encoding: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        read_mappings(self.mappings)
+        if self.tenant is not None and not is_name(self.tenant):
+            raise SetupError(f"--tenant {NAME_RULE}")
+        try:
+            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise SetupError(f"--encoding {self.encoding} is not known: try cp1252, cp1251 or shift_jis") from None

@@ -1,0 +1,188 @@
+"""From the cells of one row to a key that has no more access than it had."""
+
+import json
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+from sidecar.core.ids import new_id
+from sidecar.core.keyformat import digest_of
+from sidecar.core.pepper import Scheme
+from sidecar.core.records import Status
+from sidecar.maintenance.importing import cells, hashes
+from sidecar.maintenance.importing.columns import IGNORE, UNHASHED_NAMES, Layout, SourceRow, plain, suggests_restriction
+from sidecar.maintenance.importing.hashes import Hashed
+from sidecar.maintenance.importing.labels import shown_of
+from sidecar.maintenance.importing.moments import NEVER, read_moment
+from sidecar.maintenance.importing.options import Options
+from sidecar.maintenance.importing.report import Caution, Problem, Report
+from sidecar.store.staging import StagedKey
+
+# Looked up once: on a million rows, reaching for an enum's members costs seconds.
+_ACTIVE, _EXPIRED, _DISABLED, _REVOKED = _STRICTNESS = (Status.ACTIVE, Status.EXPIRED, Status.DISABLED, Status.REVOKED)
+_STRICTER: dict[str, Callable[[Any, Any], Any]] = {
+    "status": partial(max, key=_STRICTNESS.index),
+    **dict.fromkeys(("enabled", "expiresAt", "revokedAt"), min),
+    **dict.fromkeys(("disabled", "revoked"), max),
+}
+_restricts = lru_cache(maxsize=1024)(suggests_restriction)
+_sounds_unhashed = lru_cache(maxsize=16)(lambda name: plain(name) in UNHASHED_NAMES)
+
+
+class Entry(NamedTuple):
+    line: int
+    record: int | None
+    key: StagedKey
+    secret: Hashed
+    id_column: str | None  # None where the id is one that we made
+    secret_column: str
+    prefix_length: int
+    request_count: int
+    last_used_at: int | None
+
+
+class _Bad(Exception):
+    """Its arguments are the field and what is wrong."""
+
+
+def _holds_restriction(name: str, cell: Any, depth: int = 0) -> bool:
+    if cell is None or cell in ("", "{}", "[]", [], {}):
+        return False
+    if _restricts(name):
+        return True
+    if isinstance(cell, str) and cell.startswith(('{"', '[{"')):
+        try:
+            cell = json.loads(cell)
+        except (ValueError, RecursionError):
+            return False
+    inner = cell.items() if isinstance(cell, dict) else [("", item) for item in cell] if isinstance(cell, list) else ()
+    return depth < 8 and any(_holds_restriction(name, item, depth + 1) for name, item in inner)
+
+
+class RowReader:
+    def __init__(self, options: Options, now: int, report: Report) -> None:
+        self._options = options
+        self._now = now
+        self._report = report
+        self._refused_columns: set[str] = set()
+        moment = partial(read_moment, order=options.date_order)
+        self._readers: dict[str, Callable[[Any], Any]] = {
+            **dict.fromkeys(("id", "tenantId", "userId", "createdBy", "revokedBy"), cells.identifier),
+            **dict.fromkeys(("name", "displayKey", "prefix", "defaultAdapter"), cells.name),
+            **dict.fromkeys(("expiresAt", "revokedAt", "lastUsedAt", "createdAt"), moment),
+            **dict.fromkeys(("disabled", "revoked"), cells.flag_or_time),
+            "hashedKey": cells.text,
+            "hashAlgo": hashes.algorithm,
+            "keyPrefixHash": cells.sha256_hex,
+            "keyVersion": cells.version,
+            "scopes": cells.scopes,
+            "ipAllowlist": cells.allowlist,
+            "allowedAdapters": cells.adapters,
+            "status": cells.status,
+            "enabled": cells.flag,
+            "requestCount": cells.count,
+        }
+
+    def read(self, row: SourceRow, given: Sequence[Any], layout: Layout) -> Entry | None:
+        """None for a bad row, whose problems are then in the report."""
+        report = self._report
+        before = report.problem_count
+        values: dict[str, Any] = {}
+        for index, field in layout.read:
+            if (cell := given[index]) is not None:
+                try:
+                    value = self._readers[field](cell)
+                    values[field] = _STRICTER[field](value, values[field]) if field in values else value
+                except ValueError as error:
+                    report.add(Problem(row.line, row.record, row.names[index], str(error)))
+        if report.problem_count > before:
+            return None
+        try:
+            entry = self._entry(row, values, layout.name_of)
+        except _Bad as bad:
+            report.add(Problem(row.line, row.record, layout.name_of.get(bad.args[0]), bad.args[1]))
+            return None
+        for index in layout.unread:
+            if row.names[index] not in self._refused_columns and _holds_restriction(row.names[index], given[index]):
+                self._refuse_column(row, row.names[index])
+        return entry
+
+    def _refuse_column(self, row: SourceRow, name: str) -> None:
+        self._refused_columns.add(name)
+        message = (
+            f"this column is not read, and may restrict the key. Say what it is with --map {name}=FIELD (revoked, "
+            f"disabled, enabled, expiresAt, ipAllowlist, scopes, ...), or leave it out with --map {name}={IGNORE}"
+        )
+        self._report.add(Problem(row.line, row.record, name, message))
+
+    def _secret(self, values: dict[str, Any], column: str | None) -> Hashed:
+        if "hashedKey" not in values:
+            raise _Bad("hashedKey", "is empty" if column else "no field holds the key: use --map COLUMN=hashedKey")
+        named, flag = values.get("hashAlgo"), self._options.scheme
+        try:
+            secret = hashes.read_secret(values["hashedKey"], named, flag, values.get("prefix"))
+        except ValueError as error:
+            raise _Bad("hashedKey", str(error)) from None
+        if _sounds_unhashed(column) and not (named or flag) and secret.scheme is Scheme.SHA256:
+            self._report.cautions[Caution.TAKEN_AS_HASHED] += 1
+        return secret
+
+    def _tenant(self, values: dict[str, Any]) -> str:
+        tenant: str | None = values.get("tenantId") or self._options.tenant or values.get("userId")
+        if tenant is None:
+            raise _Bad("tenantId", "the row has no tenant: use --tenant, or --map COLUMN=tenantId")
+        if self._options.tenant not in (None, tenant):
+            self._report.cautions[Caution.OWN_TENANT] += 1
+        return tenant
+
+    def _without_secret(self, values: dict[str, Any], hashed: Hashed) -> None:
+        """Ids and names are shown and logged. Django REST framework's id is the prefix, a dot and the hash."""
+        secret = values["hashedKey"]
+        if secret in values.get("id", ""):
+            self._report.cautions[Caution.ID_HELD_SECRET] += 1
+            values["id"] = values["id"].replace(secret, "").strip(".") or None
+        for field in ("name", "displayKey", "prefix"):
+            text = values.get(field, "")
+            if secret in text or (len(text) >= 16 and digest_of(text) == hashed.material):
+                del values[field]
+        if secret in (values.get("tenantId"), values.get("userId")):
+            raise _Bad("hashedKey", "is also the row's tenant or user, which are not kept secret")
+
+    def _state(self, values: dict[str, Any], has: dict[str, str]) -> tuple[Status, int | None]:
+        """The status to store, and the expiry."""
+        status, expires_at = values.get("status"), values.get("expiresAt", NEVER)
+        if status is _EXPIRED:
+            expires_at = min(expires_at, self._now - 60_000)  # a little early, as a replica's clock may be behind
+        if status is _REVOKED or values.get("revoked") or "revokedAt" in values:
+            status = _REVOKED
+        elif status is _DISABLED or values.get("disabled") or values.get("enabled") is False:
+            status = _DISABLED
+        else:
+            if status is None and "enabled" not in values and ("status" in has or "enabled" in has):
+                self._report.cautions[Caution.BLANK_STATE] += 1
+            status = _ACTIVE
+        return status, None if expires_at == NEVER else expires_at
+
+    def _entry(self, row: SourceRow, values: dict[str, Any], name_of: dict[str, str]) -> Entry:
+        get = values.get
+        secret = self._secret(values, name_of.get("hashedKey"))
+        prefix_length = len(values["prefix"]) if secret.verifier else 0
+        self._without_secret(values, secret)
+        if get("id") in (".", ".."):
+            raise _Bad("id", "cannot be part of a URL")
+        adapters, default_adapter = get("allowedAdapters", "[]"), get("defaultAdapter")
+        if default_adapter and adapters != "[]" and default_adapter not in json.loads(adapters):
+            raise _Bad("defaultAdapter", "must be one of allowedAdapters")
+        status, expires_at = self._state(values, name_of)
+        name = get("name", "Imported key")
+        shown = shown_of(secret.raw, get("displayKey"), get("prefix"), get("keyPrefixHash"))
+        revoked_at, revoked_by = (get("revokedAt", self._now), get("revokedBy")) if status is _REVOKED else (None, None)
+        key = StagedKey._make((
+            get("id") or new_id("key", self._now), self._tenant(values), get("userId"), name, name.casefold(), *shown,
+            str(status), get("scopes", "[]"), get("ipAllowlist", "[]"), adapters, default_adapter,
+            get("keyVersion") or 1, expires_at, get("createdAt", self._now), get("createdBy"), revoked_at, revoked_by,
+        ))  # fmt: skip
+        return Entry._make((
+            row.line, row.record, key, secret, name_of["id"] if get("id") else None, name_of["hashedKey"],
+            prefix_length, get("requestCount", 0), get("lastUsedAt"),
+        ))  # fmt: skip

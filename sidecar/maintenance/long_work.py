@@ -1,0 +1,96 @@
+"""Long work beside live traffic: one piece at a time, in short transactions."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+from sidecar.core.errors import SetupError, Unavailable
+from sidecar.core.ids import new_id
+from sidecar.core.times import SECOND
+from sidecar.management.opening import OpenStore
+from sidecar.store import fleet, long_work, staging
+from sidecar.store.database import Queries
+
+Progress = Callable[[str, int, int | None], None]
+"""Is told what is being done, how much of it is done, and how much there is, if that is known."""
+
+_ABANDONED_AFTER = 15 * SECOND
+_TOUCH_SECONDS = 1
+_FEWEST_ROWS, _MOST_ROWS = 250, 40_000
+_STEP_SECONDS = {True: 0.25, False: 2.5}  # by whether anything is serving
+_PAUSE_SECONDS = 0.12  # a process that waits for SQLite's lock tries again every 0.1 s
+
+
+class LongWork:
+    def __init__(self, store: OpenStore, kind: str) -> None:
+        self.id = new_id(kind, store.clock.now())
+        self.batch_size = 1000
+        self._db = store.db
+        self._steady = store.clock.steady
+        self._kind = kind
+        self._touched_at = self._steady()
+        self._resume_at = 0.0
+
+    async def take_turn(self) -> None:
+        """A holder that shows no sign of life is waited out."""
+        first = None
+        while not await long_work.take(self._db.writes, self.id, self._kind, _ABANDONED_AFTER):
+            holder = await long_work.current(self._db.reads)
+            first = first or holder
+            if holder and holder != first:
+                raise SetupError(f"another {holder.kind} is running on this store: wait until it ends")
+            await asyncio.sleep(0.25)
+
+    async def touch(self, tx: Queries) -> None:
+        if not await long_work.touch(tx, self.id):
+            raise SetupError(f"this {self._kind} stood still for so long that another took over: run it again")
+        self._touched_at = self._steady()
+
+    async def stay_alive(self) -> None:
+        """Call often during work that writes nothing."""
+        if self._steady() - self._touched_at > _TOUCH_SECONDS:
+            await self.touch(self._db.writes)
+
+    @asynccontextmanager
+    async def step(self, rows: int = 0) -> AsyncIterator[Queries]:
+        """A transaction for about `batch_size` rows, which is adjusted to keep the next one short."""
+        await asyncio.sleep(max(self._resume_at - self._steady(), 0))
+        async with self._db.writes.transaction() as tx:
+            began = self._steady()
+            await self.touch(tx)
+            await long_work.widen_cache(tx, self._db.driver.name)
+            yield tx
+            serving = bool(await fleet.live_processes(tx))
+        now = self._steady()
+        if rows:
+            fitting = int(rows * _STEP_SECONDS[serving] / max(now - began, 0.001))
+            self.batch_size = max(min(fitting, 2 * self.batch_size, _MOST_ROWS), _FEWEST_ROWS)
+        if serving and self._db.driver.name == "sqlite":
+            self._resume_at = now + _PAUSE_SECONDS
+
+    async def discard_staged(self, progress: Progress) -> None:
+        """Removes what an import that did not finish has left."""
+        for import_id in await staging.unfinished(self._db.reads):
+            last, done = "", 0
+            while page := await staging.imports_after(self._db.reads, last, self.batch_size):
+                if doomed := [key_id for key_id, its_import in page if its_import == import_id]:
+                    async with self.step(len(doomed)) as tx:
+                        await staging.discard(tx, doomed)
+                await self.stay_alive()
+                last, done = page[-1][0], done + len(doomed)
+                progress("Clearing an unfinished import", done, None)
+            async with self.step() as tx:
+                await staging.end(tx, import_id)
+
+
+@asynccontextmanager
+async def alone(store: OpenStore, kind: str, progress: Progress) -> AsyncIterator[LongWork]:
+    """While this lasts, nothing else imports keys or changes the peppers."""
+    work = LongWork(store, kind)
+    await work.take_turn()
+    try:
+        await work.discard_staged(progress)
+        yield work
+    finally:
+        with suppress(Unavailable):  # then it runs out by itself
+            await long_work.release(store.db.sync, work.id)

@@ -1,0 +1,101 @@
+"""Moving the store to the next pepper while it serves."""
+
+from dataclasses import dataclass
+
+from cryptography.exceptions import InvalidTag
+
+from sidecar.core.errors import SetupError
+from sidecar.core.pepper import Pepper, Scheme
+from sidecar.core.principals import OPERATOR
+from sidecar.core.records import EventType
+from sidecar.maintenance.long_work import LongWork, Progress, alone
+from sidecar.management import audit
+from sidecar.management.opening import OpenStore
+from sidecar.store import fleet, rehashing, secrets
+from sidecar.store.database import Queries, Row
+from sidecar.store.rehashing import SealedSecret, WaitingKey
+from sidecar.store.secrets import Secret, StorePepper
+
+
+@dataclass(frozen=True)
+class Rehashed:
+    hash_version: int
+    moved: int
+    waiting: list[WaitingKey]  # imported keys that still need the old secret
+
+
+async def _require_fleet_holds(tx: Queries, pepper: Pepper) -> None:
+    lacking = [live.process for live in await fleet.live_processes(tx) if pepper.id not in live.process.pepper_ids]
+    if lacking:
+        named = ", ".join(f"{process.host} (pid {process.pid})" for process in lacking[:10])
+        raise SetupError(
+            f"these live processes lack the new secret: {named}. Restart them with this KEY_HASH_SECRET_NEW first; "
+            "one that was killed counts as live for cache.max_stale"
+        )
+
+
+async def _start_writing_under(store: OpenStore, work: LongWork, new: StorePepper) -> None:
+    async with store.changes.writing() as write:
+        await work.touch(write.tx)
+        await _require_fleet_holds(write.tx, new.pepper)
+        await secrets.add_pepper(write.tx, *new)
+        details = {"hashVersion": new.hash_version}
+        await audit.record(write.tx, EventType.PEPPER_ROTATED, OPERATOR, store.clock.now(), details)
+    await store.changes.confirm(write)
+
+
+def _resealed(row: SealedSecret, old: Pepper, new: StorePepper) -> Row:
+    try:
+        material = old.unseal(row.sealed)
+        verifier = old.unseal(row.sealed_verifier) if row.sealed_verifier else None
+        return secrets.row_of(Secret(row.key_id, row.key_version, Scheme(row.scheme), material, verifier), new)
+    except (InvalidTag, ValueError):
+        raise SetupError(
+            f"version {row.key_version} of key {row.key_id} is damaged in the table secrets, and cannot be moved: "
+            "rotate the key, delete that row, and run this again"
+        ) from None
+
+
+async def _move_secrets(
+    store: OpenStore, work: LongWork, old: StorePepper, new: StorePepper, progress: Progress
+) -> int:
+    total = await rehashing.count_secrets(store.db.slow)
+    position, seen, moved = rehashing.START, 0, 0
+    while page := await rehashing.secrets_after(store.db.reads, position, work.batch_size):
+        due = [row for row in page if row.hash_version == old.hash_version and not row.needs_old_secret]
+        if rows := [_resealed(row, old.pepper, new) for row in due]:
+            async with work.step(len(rows)) as tx:
+                await fleet.lock_for_change(tx)  # or this and a rotation could each lock rows that the other wants
+                await rehashing.move_secrets(tx, rows)
+        await work.stay_alive()
+        position, seen, moved = page[-1][:3], seen + len(page), moved + len(rows)
+        progress("Rehashing", seen, max(total, seen))
+    return moved
+
+
+async def rehash(store: OpenStore, progress: Progress) -> Rehashed:
+    held = list(store.peppers)
+    if len(held) < 2:
+        raise SetupError("KEY_HASH_SECRET_NEW is not set: deploy with both secrets, and give this command both")
+    async with alone(store, "rehash", progress) as work:
+        in_use = sorted(
+            StorePepper(*item) for item in (await secrets.peppers_in_use(store.db.reads, store.peppers)).items()
+        )
+        if len(in_use) == 1:
+            if in_use[0].pepper is held[-1]:
+                return Rehashed(in_use[0].hash_version, 0, [])
+            in_use.append(StorePepper(in_use[0].hash_version + 1, held[-1]))
+            await _start_writing_under(store, work, in_use[-1])
+        old, new = in_use
+        if new.pepper is not held[-1]:
+            raise SetupError("the store is moving to the secret in KEY_HASH_SECRET: swap it with KEY_HASH_SECRET_NEW")
+        # Nothing is written under the old pepper from here on, so one pass finds every row.
+        moved = await _move_secrets(store, work, old, new, progress)
+        waiting = await rehashing.keys_under(store.db.slow, old.hash_version)
+        async with store.changes.writing() as write:
+            await work.touch(write.tx)
+            await rehashing.move_signing_keys(write.tx, old, new)
+            if not waiting:
+                await rehashing.drop_pepper(write.tx, old.hash_version)
+    await store.changes.confirm(write)
+    return Rehashed(new.hash_version, moved, waiting)

@@ -1,0 +1,59 @@
+"""The audit log: writing a change's event, and reading events back."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from sidecar.core.errors import bad_request
+from sidecar.core.ids import new_id
+from sidecar.core.principals import Actor
+from sidecar.core.records import Event, EventType, Key
+from sidecar.management.permissions import standing_in
+from sidecar.store import events
+from sidecar.store.database import Database, Queries
+from sidecar.store.events import EventFilter
+
+
+async def record(
+    tx: Queries,
+    event: EventType,
+    actor: Actor,
+    now: int,
+    details: dict[str, Any],
+    tenant_id: str | None = None,
+    user_id: str | None = None,
+    key_id: str | None = None,
+) -> None:
+    """Call in the change's own transaction."""
+    entry = Event(
+        id=new_id(events.ID_PREFIX, now),
+        at=now,
+        event=event,
+        tenant_id=tenant_id,
+        key_id=key_id,
+        user_id=user_id,
+        actor_type=actor.principal,
+        actor_id=actor.id,
+        details=details,
+    )
+    await events.insert(tx, [entry])
+
+
+async def record_for(tx: Queries, event: EventType, actor: Actor, now: int, key: Key, **details: Any) -> None:
+    details = {"name": key.name, "display": key.display, **details}
+    await record(tx, event, actor, now, details, key.tenant_id, key.user_id, key.id)
+
+
+class AuditLog:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    async def page(
+        self, actor: Actor, wanted: EventFilter, limit: int, cursor: str | None = None
+    ) -> tuple[list[Event], str | None]:
+        if cursor is not None and not re.fullmatch(rf"{events.ID_PREFIX}_[0-9a-f]{{1,64}}", cursor):
+            raise bad_request("cursor", "is not the nextCursor of an earlier page")
+        standing = await standing_in(self._db.reads, actor, wanted.tenant_id)
+        wanted = replace(wanted, tenant_id=standing.tenant_id, user_id=standing.only_user or wanted.user_id)
+        found = await events.page(self._db.reads, wanted, limit + 1, cursor)
+        return found[:limit], found[limit - 1].id if len(found) > limit else None

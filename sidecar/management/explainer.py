@@ -1,0 +1,32 @@
+"""Tells the operator why a key passes or fails."""
+
+from dataclasses import dataclass
+
+from sidecar.core.credentials import Credential
+from sidecar.core.decision import Facts
+from sidecar.core.errors import Denial
+from sidecar.core.principals import Actor, Principal
+from sidecar.core.records import Key
+from sidecar.management.permissions import require_principal
+from sidecar.store import keys
+from sidecar.store.database import Database
+from sidecar.verification.verifier import Verifier
+
+
+@dataclass(frozen=True)
+class Explained:
+    denial: Denial | None
+    principal: Principal | None
+    key: Key | None
+
+
+class Explainer:
+    def __init__(self, db: Database, verifier: Verifier) -> None:
+        self._db = db
+        self._verifier = verifier
+
+    async def explain(self, actor: Actor, credential: Credential, facts: Facts) -> Explained:
+        require_principal(actor, Principal.ADMIN)
+        record, denial = await self._verifier.explain(credential, facts)
+        key = await keys.get(self._db.reads, record.key_id) if record and record.key_id else None
+        return Explained(denial, record.principal if record else None, key)

@@ -1,0 +1,209 @@
+"""Changing keys. Each operation authorises, writes and audits in one transaction, then waits for the fleet."""
+
+from dataclasses import asdict, dataclass, field, replace
+
+from pydantic.alias_generators import to_camel
+
+from sidecar.cache.changes import Changes, Propagation
+from sidecar.clock import Clock
+from sidecar.config.settings import Keys
+from sidecar.core.errors import INVALID_KEY, Code, Refused, bad_request, refusal
+from sidecar.core.ids import new_id
+from sidecar.core.keyformat import PERSONAL_PREFIX, digest_of, mint
+from sidecar.core.pepper import Peppers, Scheme
+from sidecar.core.principals import Actor, Principal, Rank
+from sidecar.core.records import EventType, Key, Record, Status
+from sidecar.core.times import DAY
+from sidecar.management.audit import record_for
+from sidecar.management.key_inputs import KeyEdit, NewKey, Rotation
+from sidecar.management.key_reader import ANY_KEY, visible_key
+from sidecar.management.permissions import Standing, standing_in
+from sidecar.store import keys, secrets, usage
+from sidecar.store.database import Queries
+from sidecar.store.keys import KeyFilter
+
+
+@dataclass(frozen=True)
+class Changed:
+    key: Key
+    propagation: Propagation
+
+
+@dataclass(frozen=True)
+class WithSecret(Changed):
+    secret: str = field(repr=False)
+
+
+def _check_adapters(key: Key) -> None:
+    if key.default_adapter and key.allowed_adapters and key.default_adapter not in key.allowed_adapters:
+        raise bad_request("defaultAdapter", "must be one of allowedAdapters")
+
+
+def _check_expiry(expires_at: int | None, now: int) -> None:
+    if expires_at is not None and expires_at <= now:
+        raise bad_request("expiresAt", "is in the past")
+
+
+def _require_unrevoked(key: Key) -> None:
+    if key.status is Status.REVOKED:
+        raise refusal(Code.CONFLICT, "The key is revoked, and that is final")
+
+
+def _require_limits_right(actor: Actor) -> None:
+    if not actor.is_operator:
+        raise refusal(Code.FORBIDDEN, "Only the operator sets limits", field="limits")
+
+
+def _switched(key: Key, enabled: bool, standing: Standing) -> Key:
+    imposed = (key.disabled_rank or Rank.OPERATOR) if key.status is Status.DISABLED else None
+    if not enabled:
+        rank, by_user = max(standing.rank, imposed or standing.rank), key.user_id == standing.actor.id
+        return replace(
+            key, status=Status.DISABLED, disabled_rank=rank, disabled_by_user=key.disabled_by_user or by_user
+        )
+    if imposed is None or key.disabled_by_user:
+        standing.require_control(key.user_id)  # what a colleague turned off is theirs to turn on
+    standing.require_rank(imposed or Rank.MEMBER)
+    standing.require_scopes(key.scopes)
+    return replace(key, status=Status.ACTIVE, disabled_rank=None, disabled_by_user=False)
+
+
+class KeyWriter:
+    def __init__(self, changes: Changes, peppers: Peppers, settings: Keys, clock: Clock) -> None:
+        self._changes = changes
+        self._peppers = peppers
+        self._settings = settings
+        self._clock = clock
+
+    async def _store_secret(self, tx: Queries, key: Key, secret: str) -> None:
+        stored = secrets.Secret(key.id, key.key_version, Scheme.SHA256, digest_of(secret))
+        await secrets.insert(tx, [stored], await secrets.writing_pepper(tx, self._peppers))
+
+    async def _as_user_may(self, tx: Queries, new: NewKey, standing: Standing) -> NewKey:
+        """Checks what a user asks for, and fills in what is not theirs to choose."""
+        standing.require_control(new.user_id)
+        standing.require_scopes(new.scopes or ())
+        if new.limits:
+            _require_limits_right(standing.actor)
+        most = self._settings.max_per_tenant
+        if await keys.count_unrevoked(tx, standing.one_tenant, most) >= most:
+            raise refusal(Code.CONFLICT, f"The tenant has {most} keys, which is keys.max_per_tenant: revoke one first")
+        new = new.model_copy(update={"limits": self._settings.default_limits})
+        if new.user_id is None:
+            return new
+        if new.prefix not in (None, PERSONAL_PREFIX):
+            raise bad_request("prefix", f"a personal key always starts with {PERSONAL_PREFIX}")
+        scopes = standing.scopes if new.scopes is None else new.scopes
+        return new.model_copy(update={"prefix": PERSONAL_PREFIX, "scopes": scopes})
+
+    async def create(self, actor: Actor, new: NewKey) -> WithSecret:
+        async with self._changes.writing() as write:
+            now = self._clock.now()
+            standing = await standing_in(write.tx, actor, new.tenant_id)
+            if not actor.is_operator:
+                new = await self._as_user_may(write.tx, new, standing)
+            _check_expiry(new.expires_at, now)
+            minted = mint(new.prefix or self._settings.prefix)
+            key = Key(
+                id=new_id("key", now),
+                tenant_id=standing.one_tenant,
+                user_id=new.user_id,
+                name=new.name,
+                **asdict(minted.label),
+                scopes=tuple(new.scopes or ()),
+                ip_allowlist=tuple(new.ip_allowlist or ()),
+                allowed_adapters=tuple(new.allowed_adapters or ()),
+                default_adapter=new.default_adapter,
+                limits=tuple(spec.as_limit() for spec in new.limits or ()),
+                metadata=new.metadata or {},
+                expires_at=now + new.expires_in_days * DAY if new.expires_in_days else new.expires_at,
+                created_at=now,
+                created_by=actor.id,
+                created_by_name=actor.name,
+                updated_at=now,
+            )
+            _check_adapters(key)
+            await keys.insert(write.tx, [key])
+            await self._store_secret(write.tx, key, minted.secret)
+            await record_for(write.tx, EventType.CREATED, actor, now, key, scopes=key.scopes)
+        # No process can have anything cached of a random key, so there is nothing to wait for.
+        return WithSecret(key, Propagation(True, now), minted.secret)
+
+    async def edit(self, actor: Actor, key_id: str, edit: KeyEdit, among: KeyFilter = ANY_KEY) -> Changed:
+        async with self._changes.writing() as write:
+            before, standing = await visible_key(write.tx, actor, key_id, among)
+            _require_unrevoked(before)
+            key = replace(before, **(given := edit.given()))
+            if given:
+                standing.require_control(key.user_id)
+                standing.require_scopes(dict.fromkeys(before.scopes + key.scopes))
+                if "limits" in given:
+                    _require_limits_right(actor)
+                _check_adapters(key)
+            if "enabled" in edit.model_fields_set:
+                key = _switched(key, edit.enabled, standing)
+            if key != before:
+                now = self._clock.now()
+                key = replace(key, updated_at=now)
+                fields = [to_camel(name) for name in given if getattr(key, name) != getattr(before, name)]
+                fields += ["enabled"] if key != replace(before, **given, updated_at=now) else []
+                await keys.update(write.tx, key)
+                await record_for(write.tx, EventType.UPDATED, actor, now, key, fields=fields, status=key.status)
+        return Changed(key, await self._changes.confirm(write))
+
+    async def rotate(self, actor: Actor, key_id: str, rotation: Rotation, among: KeyFilter = ANY_KEY) -> WithSecret:
+        async with self._changes.writing() as write:
+            now = self._clock.now()
+            key, standing = await visible_key(write.tx, actor, key_id, among)
+            standing.require_control(key.user_id)
+            standing.require_scopes(key.scopes)
+            _require_unrevoked(key)
+            old_secret_ends = now + rotation.grace if rotation.grace else 0
+            if "expires_at" in rotation.model_fields_set:
+                _check_expiry(rotation.expires_at, now)
+                if key.expires_at is not None:  # the new expiry is not for the old secret
+                    old_secret_ends = min(old_secret_ends, key.expires_at)
+                key = replace(key, expires_at=rotation.expires_at)
+            minted = mint(key.prefix or (PERSONAL_PREFIX if key.user_id else self._settings.prefix))
+            key = replace(key, **asdict(minted.label), key_version=key.key_version + 1, updated_at=now)
+            await keys.update(write.tx, key)
+            await secrets.end_all(write.tx, key.id, old_secret_ends)
+            await self._store_secret(write.tx, key, minted.secret)
+            details = {"keyVersion": key.key_version, "graceSeconds": (rotation.grace or 0) / 1000}
+            await record_for(write.tx, EventType.ROTATED, actor, now, key, **details)
+        return WithSecret(key, await self._changes.confirm(write), minted.secret)
+
+    async def _revoked(self, tx: Queries, actor: Actor, key: Key) -> Key:
+        if key.status is not Status.REVOKED:
+            now = self._clock.now()
+            key = replace(key, status=Status.REVOKED, revoked_at=now, revoked_by=actor.id, updated_at=now)
+            await keys.update(tx, key)
+            await record_for(tx, EventType.REVOKED, actor, now, key)
+        return key
+
+    async def revoke(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Changed:
+        async with self._changes.writing() as write:
+            key, _ = await visible_key(write.tx, actor, key_id, among)
+            key = await self._revoked(write.tx, actor, key)
+        return Changed(key, await self._changes.confirm(write))
+
+    async def revoke_own(self, holder: Record) -> Changed:
+        """For the holder of the key's current secret. An older one may be the very secret that leaked."""
+        async with self._changes.writing() as write:
+            key = await keys.get(write.tx, holder.key_id or "")
+            if key is None:
+                raise Refused(INVALID_KEY)
+            if key.key_version != holder.key_version:
+                raise refusal(Code.FORBIDDEN, "Only the key's current secret may revoke it")
+            key = await self._revoked(write.tx, Actor(Principal.INTEGRATION, key.id), key)
+        return Changed(key, await self._changes.confirm(write))
+
+    async def delete(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Changed:
+        async with self._changes.writing() as write:
+            key, standing = await visible_key(write.tx, actor, key_id, among)
+            standing.require_control(key.user_id)
+            await secrets.end_all(write.tx, key.id, 0)
+            await keys.delete(write.tx, key.id)
+            await usage.forget(write.tx, key.id)
+            await record_for(write.tx, EventType.DELETED, actor, self._clock.now(), key)
+        return Changed(key, await self._changes.confirm(write))

@@ -1,0 +1,62 @@
+"""The fleet's status, this process's readiness, and retention."""
+
+import asyncio
+import logging
+import random
+from dataclasses import dataclass
+
+from sidecar.cache.follower import Follower
+from sidecar.clock import Clock
+from sidecar.config.settings import Retention
+from sidecar.core.errors import Unavailable
+from sidecar.core.principals import Actor, Principal
+from sidecar.management.permissions import require_principal
+from sidecar.store import fleet, retention, secrets
+from sidecar.store.database import Database, cause_of
+
+log = logging.getLogger(__name__)
+
+_CLEANUP_SECONDS = 900
+
+
+@dataclass(frozen=True)
+class FleetStatus:
+    store: str
+    revision: int
+    processes: list[fleet.LiveProcess]
+    hashes: list[tuple[int, str, int]]  # hash version, scheme and number of keys
+
+
+class Operations:
+    def __init__(self, db: Database, follower: Follower, settings: Retention, clock: Clock) -> None:
+        self._db = db
+        self._follower = follower
+        self._settings = settings
+        self._clock = clock
+        self.draining = False
+
+    def why_not_ready(self) -> str | None:
+        if self.draining:
+            return "this process is shutting down"
+        return None if self._follower.can_answer() else "the store has been out of reach for cache.max_stale"
+
+    async def status(self, actor: Actor) -> FleetStatus:
+        require_principal(actor, Principal.ADMIN)
+        revision, _ = await fleet.revision_and_longest_lease(self._db.reads)
+        processes = await fleet.live_processes(self._db.reads)
+        return FleetStatus(self._db.driver.name, revision, processes, await secrets.count_by_hash(self._db.slow))
+
+    async def _prune(self) -> dict[str, int]:
+        return await retention.prune(self._db.slow, self._clock.now(), self._settings.usage, self._settings.events)
+
+    async def clean_up(self, actor: Actor) -> dict[str, int]:
+        require_principal(actor, Principal.JOB)
+        return await self._prune()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(_CLEANUP_SECONDS * random.uniform(0.5, 1.5))  # so that replicas take turns
+            try:
+                await self._prune()
+            except Unavailable as error:
+                log.warning("retention is put off: %s", cause_of(error))

@@ -1,0 +1,53 @@
+"""What a key's holder can do with nothing but the key."""
+
+from dataclasses import replace
+
+from sidecar.core.credentials import Credential, Kind
+from sidecar.core.decision import Facts
+from sidecar.core.errors import INVALID_KEY, Code, Denial, Refused, refusal
+from sidecar.core.limits import FOREVER, Quota
+from sidecar.core.records import Key, Record, Status
+from sidecar.management.key_writer import Changed, KeyWriter
+from sidecar.store import keys
+from sidecar.store.database import Database
+from sidecar.verification.failure_guard import FailureGuard
+from sidecar.verification.finder import Finder
+from sidecar.verification.verifier import Verifier
+
+
+class OwnKey:
+    def __init__(
+        self, db: Database, finder: Finder, verifier: Verifier, writer: KeyWriter, guard: FailureGuard, may_revoke: bool
+    ) -> None:
+        self._db = db
+        self._finder = finder
+        self._verifier = verifier
+        self._writer = writer
+        self._guard = guard
+        self._may_revoke = may_revoke
+
+    async def _verified(self, credential: Credential, facts: Facts) -> tuple[Record, Quota | None]:
+        outcome, quota = await self._verifier.verify(credential, facts)
+        if isinstance(outcome, Denial):
+            raise Refused(self._guard.count(facts.address, outcome))
+        return outcome, quota
+
+    async def describe(self, credential: Credential, address: int | None) -> tuple[Key, Quota | None]:
+        """A token is shown its own scopes, which may be fewer than its key's."""
+        record, quota = await self._verified(credential, Facts(address, cost=0, guarded=True))
+        key = await keys.get(self._db.reads, record.key_id or "")
+        if key is None:
+            raise Refused(INVALID_KEY)
+        return replace(key, scopes=record.scopes), quota
+
+    async def revoke(self, credential: Credential, address: int | None) -> Changed:
+        facts = Facts(address, guarded=True, any_address=True)
+        record = await self._finder.find(credential, facts)
+        # A key that is only disabled, expired or suspended can come back, so its holder may still end it.
+        if not (record and record.key_id and record.status is not Status.REVOKED and record.secret_ends_at == FOREVER):
+            record, _ = await self._verified(credential, facts)
+        if not self._may_revoke:
+            raise refusal(Code.FORBIDDEN, "Keys may not revoke themselves: keys.self_revoke is off")
+        if credential[0] is Kind.TOKEN:
+            raise refusal(Code.FORBIDDEN, "Only the key itself may revoke it, not a token")
+        return await self._writer.revoke_own(record)

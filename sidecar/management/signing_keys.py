@@ -1,0 +1,57 @@
+"""Making and rotating the keys that sign tokens."""
+
+from dataclasses import dataclass
+
+from sidecar.cache.changes import Propagation
+from sidecar.config.settings import MAX_TOKEN_TTL
+from sidecar.core.errors import SetupError
+from sidecar.core.pepper import Peppers
+from sidecar.core.principals import OPERATOR
+from sidecar.core.records import EventType
+from sidecar.core.times import MINUTE
+from sidecar.management import audit
+from sidecar.management.opening import OpenStore
+from sidecar.store import fleet, secrets, signing
+from sidecar.store.database import Database, Queries
+from sidecar.tokens.keyring import generate
+
+PUBLISHED_AHEAD = 10 * MINUTE  # twice as long as common clients cache a JWKS
+
+
+@dataclass(frozen=True)
+class RotatedSigningKey:
+    kid: str
+    signs_from: int
+    old_keys_end_at: int
+    propagation: Propagation
+
+
+async def ensure_signing_key(db: Database, peppers: Peppers, algorithm: str) -> None:
+    async def has_one(queries: Queries) -> bool:
+        return any(
+            key.algorithm == algorithm and key.ends_at is None for key in await signing.all_keys(queries, peppers)
+        )
+
+    if algorithm == "HS256" or await has_one(db.slow):
+        return
+    key = generate(algorithm, signs_from=0)
+    async with db.slow.transaction() as tx:
+        await fleet.lock_for_change(tx)
+        if not await has_one(tx):
+            await signing.insert(tx, key, await secrets.writing_pepper(tx, peppers))
+
+
+async def rotate_signing_key(store: OpenStore, at_once: bool = False) -> RotatedSigningKey:
+    """The new key is published ahead of signing, unless `at_once`: then the old keys and all their tokens end now."""
+    changes, peppers, now = store.changes, store.peppers, store.clock.now()
+    algorithm = store.config.settings.tokens.algorithm
+    if algorithm == "HS256":
+        raise SetupError("HS256 signs with tokens.secret: change that setting to rotate it")
+    # Zero holds whatever any replica's clock says.
+    signs_from, old_end = (0, 0) if at_once else (now + PUBLISHED_AHEAD, now + PUBLISHED_AHEAD + MAX_TOKEN_TTL)
+    key = generate(algorithm, signs_from)
+    async with changes.writing() as write:
+        await signing.end_all(write.tx, old_end)
+        await signing.insert(write.tx, key, await secrets.writing_pepper(write.tx, peppers))
+        await audit.record(write.tx, EventType.SIGNING_KEY_ROTATED, OPERATOR, now, {"kid": key.kid})
+    return RotatedSigningKey(key.kid, signs_from or now, old_end or now, await changes.confirm(write))

@@ -1,0 +1,58 @@
+"""Suspending and resuming tenants and users."""
+
+import re
+from collections.abc import Sequence
+
+from sidecar.cache.changes import Changes, Propagation
+from sidecar.clock import Clock
+from sidecar.core.errors import bad_request
+from sidecar.core.principals import Actor, Principal
+from sidecar.core.records import EventType, Key
+from sidecar.management import audit
+from sidecar.management.permissions import require_principal, standing_in
+from sidecar.store import suspensions
+from sidecar.store.database import Database
+
+
+class Suspensions:
+    def __init__(self, db: Database, changes: Changes, clock: Clock) -> None:
+        self._db = db
+        self._changes = changes
+        self._clock = clock
+
+    async def page(
+        self, actor: Actor, tenant_id: str | None, limit: int, cursor: str | None = None
+    ) -> tuple[list[suspensions.Suspension], str | None]:
+        if cursor is not None and not re.fullmatch(r"[0-9]{1,9}", cursor):
+            raise bad_request("cursor", "is not the cursor of an earlier page")
+        standing = await standing_in(self._db.reads, actor, tenant_id)
+        standing.require_tenant_admin()
+        skip = int(cursor or 0)
+        found = await suspensions.page(self._db.reads, standing.tenant_id, limit + 1, skip)
+        return found[:limit], str(skip + limit) if len(found) > limit else None
+
+    async def stopped_among(self, keys: Sequence[Key]) -> list[str]:
+        """The ids of those that a suspension stops. For keys that the caller has been allowed to read."""
+        owners = {key.id: (key.tenant_id, key.user_id or "") for key in keys}
+        suspended = await suspensions.suspended_among(self._db.reads, set(owners.values()))
+        return [key_id for key_id, owner in owners.items() if owner in suspended]
+
+    async def set(self, actor: Actor, tenant_id: str, user_id: str | None, suspended: bool) -> Propagation:
+        if user_id is None:
+            require_principal(actor, Principal.ADMIN)
+        async with self._changes.writing() as write:
+            now = self._clock.now()
+            standing = await standing_in(write.tx, actor, tenant_id)
+            standing.require_tenant_admin()
+            imposed = await suspensions.imposed_by(write.tx, tenant_id, user_id or "")
+            event = None
+            if suspended and (imposed is None or imposed < standing.rank):
+                await suspensions.impose(write.tx, tenant_id, user_id or "", standing.rank, now)
+                event = EventType.USER_SUSPENDED if user_id else EventType.TENANT_SUSPENDED
+            elif not suspended and imposed is not None:
+                standing.require_rank(imposed)
+                await suspensions.lift(write.tx, tenant_id, user_id or "")
+                event = EventType.USER_RESUMED if user_id else EventType.TENANT_RESUMED
+            if event:
+                await audit.record(write.tx, event, actor, now, {}, tenant_id, user_id)
+        return await self._changes.confirm(write)

@@ -1,1 +1,0 @@
-"""What the product does. Every operation authorises and audits here, below HTTP."""

@@ -1,0 +1,104 @@
+"""Tokens for keys: exchanged by their holders, or made for an upstream behind forward-auth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sidecar.cache.lease import Lease
+from sidecar.clock import Clock
+from sidecar.config.settings import Settings
+from sidecar.core.addresses import format_address
+from sidecar.core.credentials import Credential, Kind
+from sidecar.core.decision import KEYS_ONLY, Facts
+from sidecar.core.errors import INVALID_KEY, Code, Denial
+from sidecar.core.ids import new_id
+from sidecar.core.limits import Quota
+from sidecar.core.principals import Principal
+from sidecar.core.records import Event, EventType, Record
+from sidecar.metering.minutes import MinuteCounter
+from sidecar.metering.usage import Usage
+from sidecar.store.events import ID_PREFIX
+from sidecar.tokens.issuer import Issued, Issuer
+from sidecar.verification.failure_guard import FailureGuard
+from sidecar.verification.verifier import Verifier
+
+_NOT_A_KEY = Denial(Code.INVALID_KEY, {"reason": "a token cannot be exchanged for another: send the key"})
+
+
+@dataclass(slots=True)
+class Ask:
+    credential: Credential
+    address: int | None
+    user_agent: str | None = None
+    principals: Sequence[Principal] = KEYS_ONLY
+    picked_tenant: str | None = None
+    scopes: Sequence[str] | None = None
+    ttl: int | None = None
+    client_id: str | None = None  # OAuth names the key as well
+
+
+class Exchange:
+    def __init__(
+        self,
+        verifier: Verifier,
+        issuer: Issuer,
+        lease: Lease,
+        guard: FailureGuard,
+        usage: Usage,
+        settings: Settings,
+        clock: Clock,
+    ) -> None:
+        self._verifier = verifier
+        self._issuer = issuer
+        self._lease = lease
+        self._guard = guard
+        self._usage = usage
+        self._ttl = settings.tokens.ttl
+        self._upstream_ttl = settings.check.token_ttl
+        self._clock = clock
+        self._exchanges = MinuteCounter(settings.tokens.exchanges_per_minute, clock)
+
+    def _may_exchange(self, record: Record, ask: Ask) -> Record | Denial:
+        if ask.credential[0] is Kind.TOKEN:
+            return _NOT_A_KEY
+        if ask.client_id is not None and ask.client_id != record.key_id:
+            return INVALID_KEY
+        name = record.key_id or (record.principal, record.tenant_id)
+        if not self._exchanges.admit(name):
+            details = {"reason": "too many exchanges of this key", "retryAfter": self._exchanges.seconds_left(name)}
+            return Denial(Code.RATE_LIMITED, details)
+        return record
+
+    async def exchange(self, ask: Ask) -> tuple[tuple[Record, Issued] | Denial, Quota | None]:
+        facts = Facts(ask.address, ask.principals, ask.scopes or (), picked_tenant=ask.picked_tenant, guarded=True)
+        record, quota = await self._verifier.verify(ask.credential, facts, lambda found: self._may_exchange(found, ask))
+        if isinstance(record, Denial):
+            return self._guard.count(ask.address, record), quota
+        if not self._lease.held():
+            await self._issuer.ring.reload()
+        now = self._clock.now()
+        scopes = record.scopes if ask.scopes is None else ask.scopes
+        issued = self._issuer.issue(record, scopes, min(ask.ttl or self._ttl, self._ttl), now)
+        self._usage.note(
+            Event(
+                id=new_id(ID_PREFIX, now),
+                at=now,
+                event=EventType.EXCHANGED,
+                tenant_id=record.tenant_id,
+                key_id=record.key_id,
+                user_id=record.user_id,
+                actor_type=record.principal,
+                actor_id=record.key_id,
+                details={"ip": format_address(ask.address), "userAgent": ask.user_agent, "jti": issued.id},
+            )
+        )
+        return (record, issued), quota
+
+    def upstream_token(self, record: Record) -> bytes:
+        """Reused for the first half of its life, or until another key signs."""
+        now = self._clock.wall() * 1000
+        kid = self._issuer.ring.signer(now).kid
+        kept = record.upstream_token
+        if kept is None or kept[1] != kid or now >= kept[2]:
+            issued = self._issuer.issue(record, record.scopes, self._upstream_ttl, now)
+            kept = record.upstream_token = (issued.token.encode(), kid, now - now % 1000 + self._upstream_ttl / 2)
+        return kept[0]

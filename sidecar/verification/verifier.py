@@ -1,0 +1,84 @@
+"""The whole of a verification: find, decide, spend, count."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from sidecar.clock import Clock
+from sidecar.core.credentials import Credential, Kind
+from sidecar.core.decision import Facts, decide
+from sidecar.core.errors import INVALID_KEY, MISSING_KEY, Code, Denial, Unavailable
+from sidecar.core.limits import Quota
+from sidecar.core.records import Record
+from sidecar.metering.limits import Limiter
+from sidecar.metering.usage import Usage
+from sidecar.verification.denial_sampler import DenialSampler
+from sidecar.verification.finder import Finder
+
+Verdict = tuple[Record | Denial, Quota | None]
+Gate = Callable[[Record], Record | Denial]
+"""A route's own check, run once the decision has passed and before anything is spent."""
+
+_VALID = Code.VALID
+
+
+def _over_limit(quota: Quota) -> Denial:
+    details = {"limit": quota.limit, "remaining": quota.remaining, "retryAfter": quota.look_again}
+    return Denial(Code.RATE_LIMITED, details)
+
+
+class Verifier:
+    def __init__(self, finder: Finder, limiter: Limiter, usage: Usage, clock: Clock) -> None:
+        self._find = finder.find
+        self._limiter = limiter
+        self._count = usage.count
+        self._wall = clock.wall
+        self._denials = DenialSampler(usage, clock)
+
+    async def verify(self, credential: Credential, facts: Facts, gate: Gate | None = None) -> Verdict:
+        record = await self._find(credential, facts)
+        if record is None:
+            if credential[0] is Kind.NONE:
+                return MISSING_KEY, None
+            self._denials.note(credential, None, Code.INVALID_KEY, facts.address)
+            return INVALID_KEY, None
+        now = self._wall() * 1000
+        outcome = decide(record, facts, now)
+        if gate is not None and outcome is record:
+            outcome = gate(record)
+        quota = None
+        key_id = record.key_id
+        if record.limits and key_id is not None:
+            if outcome is record and (cost := facts.cost) is not None:
+                spent = self._limiter.try_spend(key_id, record.limits, cost, now)
+                admitted, quota = spent or await self._limiter.spend(key_id, record.limits, cost)
+                outcome = outcome if admitted else _over_limit(quota)
+            elif not isinstance(outcome, Denial) or outcome.code.status != 401:
+                quota = await self._look(key_id, record, now)
+        if isinstance(outcome, Denial):
+            self._denials.note(credential, record, outcome.code, facts.address)
+            if key_id is not None:
+                self._count(key_id, outcome.code, now)
+        elif key_id is not None:
+            self._count(key_id, _VALID, now)
+        return outcome, quota
+
+    async def _look(self, key_id: str, record: Record, now: float) -> Quota | None:
+        """For an answer that does not depend on the limits, and so must not fail for them."""
+        with suppress(Unavailable):
+            known = self._limiter.peek(key_id, record.limits, now)
+            return known or (await self._limiter.spend(key_id, record.limits, 0))[1]
+        return None
+
+    async def explain(self, credential: Credential, facts: Facts) -> tuple[Record | None, Denial | None]:
+        """The credential's record and why a request would be refused. Nothing is spent or counted."""
+        record = await self._find(credential, facts)
+        if record is None:
+            return None, INVALID_KEY
+        outcome = decide(record, facts, self._wall() * 1000)
+        if isinstance(outcome, Denial):
+            return record, outcome
+        if record.limits and record.key_id is not None:
+            _, quota = await self._limiter.spend(record.key_id, record.limits, 0)
+            if quota.remaining < 1:
+                return record, _over_limit(quota)
+        return record, None

@@ -1,0 +1,1 @@
+"""Plumbing that every handler shares: admitting callers, reading requests, writing answers."""

@@ -1,0 +1,43 @@
+"""Everything that a route can call."""
+
+from dataclasses import dataclass
+
+from sidecar.clock import Clock
+from sidecar.config.settings import Settings
+from sidecar.management.audit import AuditLog
+from sidecar.management.callers import Callers
+from sidecar.management.console_sessions import ConsoleSessions
+from sidecar.management.explainer import Explainer
+from sidecar.management.key_reader import KeyReader
+from sidecar.management.key_writer import KeyWriter
+from sidecar.management.operations import Operations
+from sidecar.management.self_service import OwnKey
+from sidecar.management.suspensions import Suspensions
+from sidecar.metrics import Metrics
+from sidecar.tokens.issuer import Issuer
+from sidecar.verification.exchange import Exchange
+from sidecar.verification.failure_guard import FailureGuard
+from sidecar.verification.shared_keys import SharedKeys
+from sidecar.verification.verifier import Verifier
+
+
+@dataclass(frozen=True, kw_only=True)
+class Services:
+    settings: Settings
+    public_url: str
+    clock: Clock
+    metrics: Metrics
+    shared_keys: SharedKeys
+    guard: FailureGuard
+    verifier: Verifier
+    callers: Callers
+    explainer: Explainer
+    issuer: Issuer
+    exchange: Exchange
+    own_key: OwnKey
+    key_reader: KeyReader
+    key_writer: KeyWriter
+    suspensions: Suspensions
+    console: ConsoleSessions
+    audit_log: AuditLog
+    operations: Operations
