@@ -17,7 +17,7 @@ from uvicorn.server import ServerState
 
 from sidecar.core.errors import Code, Denial, Refused
 from sidecar.server.parser import MAX_HEAD, NOT_HTTP, Parser, Phase, Request
-from sidecar.web.answers import Header, denial_answer, header_lines
+from sidecar.web.http.answers import Header, denial_answer, header_lines
 
 log = logging.getLogger(__name__)
 

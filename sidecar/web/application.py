@@ -7,11 +7,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from sidecar.core.errors import Code, Denial
 from sidecar.metrics import RouteMeter
-from sidecar.web.answers import denial_answer, denial_of
 from sidecar.web.check.dialects import CHECK_PATH
-from sidecar.web.endpoint import Endpoint, send_answer
+from sidecar.web.http.answers import denial_answer, denial_of
+from sidecar.web.http.endpoint import Endpoint, send_answer
+from sidecar.web.http.routing import Direct, Route
 from sidecar.web.http.services import Services
-from sidecar.web.routing import Direct, Route
 from sidecar.web.table import routes_in_use
 
 _BELOW_CHECK = CHECK_PATH + b"/"

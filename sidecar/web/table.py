@@ -3,13 +3,14 @@
 from functools import partial
 
 from sidecar.config.settings import Settings
-from sidecar.web import console_links, keys, oauth, openapi, operations, own_key, tenants, tokens, validate
-from sidecar.web.answers import Answer, json_answer
+from sidecar.web.api import console_links, keys, oauth, openapi, operations, tenants, tokens, validate
+from sidecar.web.api import self_service as own_key
+from sidecar.web.api.validate_shapes import NotValidated, NotVerified
 from sidecar.web.check.flow import Check
 from sidecar.web.compat import integrations, personal, projects, vendors
 from sidecar.web.console.routes import CONSOLE_ROUTES
-from sidecar.web.routing import Access, Call, Route
-from sidecar.web.validate_shapes import NotValidated, NotVerified
+from sidecar.web.http.answers import Answer, json_answer
+from sidecar.web.http.routing import Access, Call, Route
 
 
 async def describe_api(call: Call) -> Answer:

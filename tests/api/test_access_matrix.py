@@ -2,7 +2,7 @@
 
 import pytest
 
-from sidecar.web.routing import Access, Route
+from sidecar.web.http.routing import Access, Route
 from sidecar.web.table import ROUTES
 from tests.support.api import ADMIN, INTERNAL, api_key, bearer, sha256
 from tests.support.users import IDENTITY, user

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from sidecar.web.console.routes import CONSOLE_ROUTES
-from sidecar.web.routing import Access
+from sidecar.web.http.routing import Access
 from tests.console.visitors import guest, key_form, secret_in, session
 from tests.support.api import api_key
 from tests.support.stores import ADMIN_TOKEN

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from starlette.types import Scope
 
 from sidecar.core.errors import bad_request
-from sidecar.web.headers import Headers
+from sidecar.web.http.headers import Headers
 
 CHECK_PATH = b"/v1/check"
 

@@ -14,10 +14,10 @@ from sidecar.core.paths import read_host, read_path
 from sidecar.core.principals import Principal
 from sidecar.core.rules import Rule, Rules
 from sidecar.metrics import RouteMeter
-from sidecar.web.answers import Answer, Header, as_bytes, denial_answer, quota_headers
 from sidecar.web.check.dialects import DIALECTS
 from sidecar.web.check.identity import NOBODY, identity_headers, identity_lines
-from sidecar.web.headers import (
+from sidecar.web.http.answers import Answer, Header, as_bytes, denial_answer, quota_headers
+from sidecar.web.http.headers import (
     CROSS_SITE,
     SAFE_METHODS,
     Headers,
@@ -28,8 +28,8 @@ from sidecar.web.headers import (
     peer_of,
     text_of,
 )
+from sidecar.web.http.routing import Direct
 from sidecar.web.http.services import Services
-from sidecar.web.routing import Direct
 
 _VALID, _JOB, _COOKIE = Code.VALID, Principal.JOB, Kind.COOKIE
 _WITHOUT_ROUTES: tuple[Rule, str | None] = Rule(), None

@@ -3,7 +3,7 @@
 from urllib.parse import quote
 
 from sidecar.core.records import Record
-from sidecar.web.answers import Prepared, header_lines
+from sidecar.web.http.answers import Prepared, header_lines
 
 _AS_IS = "".join(character for character in map(chr, range(0x21, 0x7F)) if character != "%")
 _NAMES = (b"x-auth-principal", b"x-auth-key-id", b"x-auth-tenant", b"x-project-id", b"x-auth-user", b"x-auth-scopes")

@@ -11,10 +11,10 @@ from sidecar.management.key_inputs import KeyEdit, NewKey
 from sidecar.management.key_reader import own_keys
 from sidecar.management.permissions import tenant_named
 from sidecar.store.keys import KeyFilter
-from sidecar.web.answers import Shape
+from sidecar.web.api.key_shapes import Propagated, facts_of, facts_of_change
 from sidecar.web.compat.queries import TenantQuery
-from sidecar.web.key_shapes import Propagated, facts_of, facts_of_change
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Shape
+from sidecar.web.http.routing import Call
 
 
 class OrganizationQuery(TenantQuery):

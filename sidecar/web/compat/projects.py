@@ -8,10 +8,10 @@ from sidecar.core.fields import Model, Name, TimeIn, TimeOut
 from sidecar.core.keyformat import PROJECT_PREFIX
 from sidecar.core.records import Status
 from sidecar.management.key_inputs import NewKey
-from sidecar.web.answers import Shape
+from sidecar.web.api.key_shapes import Propagated, facts_of, facts_of_change
 from sidecar.web.compat.queries import tenant_keys
-from sidecar.web.key_shapes import Propagated, facts_of, facts_of_change
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Shape
+from sidecar.web.http.routing import Call
 
 
 class NewProjectKey(Model):

@@ -9,10 +9,10 @@ from sidecar.core.fields import Allowlist, Model, Name, TimeIn, TimeOut
 from sidecar.core.records import Status
 from sidecar.management.key_inputs import NewKey, Rotation
 from sidecar.store.keys import KeyFilter
-from sidecar.web.answers import Shape
+from sidecar.web.api.key_shapes import Propagated, facts_of, facts_of_change
 from sidecar.web.compat.queries import TenantQuery, tenant_keys
-from sidecar.web.key_shapes import Propagated, facts_of, facts_of_change
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Shape
+from sidecar.web.http.routing import Call
 
 
 def _vendor_status(status: Status) -> str:

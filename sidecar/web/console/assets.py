@@ -7,7 +7,7 @@ from importlib.resources import files
 from starlette.responses import Response
 
 from sidecar.core.errors import Code, refusal
-from sidecar.web.routing import Call
+from sidecar.web.http.routing import Call
 
 _TYPES = {
     "base.css": "text/css",

@@ -9,10 +9,10 @@ from sidecar.core.times import DAY, format_duration, format_time
 from sidecar.management.console_sessions import SentBefore
 from sidecar.management.key_inputs import KeyEdit, Rotation
 from sidecar.management.key_writer import Changed, WithSecret
-from sidecar.web.answers import Answer
 from sidecar.web.console import notices
 from sidecar.web.console.pages import go_to, page
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.routing import Call
 
 
 class RotationForm(Model):

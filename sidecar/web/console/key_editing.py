@@ -8,14 +8,14 @@ from sidecar.core.times import DAY, format_time
 from sidecar.management.console_sessions import SentBefore
 from sidecar.management.key_inputs import KeyEdit, NewKey
 from sidecar.management.permissions import Standing
-from sidecar.web.answers import Answer
 from sidecar.web.console import notices
 from sidecar.web.console.key_actions import reveal
 from sidecar.web.console.key_form import LIMIT_ROWS, Typed, as_typed, beside_field, fields_of, problems_in
 from sidecar.web.console.links import Query
 from sidecar.web.console.offers import offers
 from sidecar.web.console.pages import go_to, page
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.routing import Call
 
 _CHANGED_MEANWHILE = (
     "This key was changed while you were editing it. Look at it in another tab, or save again to overwrite the change."

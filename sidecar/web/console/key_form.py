@@ -10,9 +10,9 @@ from pydantic import RootModel
 from sidecar.core.errors import Code, Denial, Refused
 from sidecar.core.records import Key
 from sidecar.management.key_inputs import NewKey
-from sidecar.web.answers import as_bytes
-from sidecar.web.bodies import json_parser
 from sidecar.web.console.wording import plain, pretty
+from sidecar.web.http.answers import as_bytes
+from sidecar.web.http.bodies import json_parser
 
 LIMIT_ROWS = 8
 

@@ -7,12 +7,12 @@ from sidecar.core.records import Status
 from sidecar.management.permissions import Standing
 from sidecar.store.events import EventFilter
 from sidecar.store.keys import KeyFilter
-from sidecar.web.answers import Answer
 from sidecar.web.console import chart
 from sidecar.web.console.links import PAGE_SIZE, Paged, Query
 from sidecar.web.console.offers import offers
 from sidecar.web.console.pages import go_to, page
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.routing import Call
 
 _RECENT_EVENTS = 8
 

@@ -6,7 +6,7 @@ from urllib.parse import quote, urlencode
 from pydantic import ConfigDict, Field
 
 from sidecar.core.fields import Model, Name
-from sidecar.web.routing import Call
+from sidecar.web.http.routing import Call
 
 PAGE_SIZE = 25
 _LONGEST_TRAIL = 20

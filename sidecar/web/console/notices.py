@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from sidecar.cache.changes import Propagation
-from sidecar.web.headers import cookie_values
-from sidecar.web.routing import Call
+from sidecar.web.http.headers import cookie_values
+from sidecar.web.http.routing import Call
 
 _COOKIE = "sidecar_notice"
 _TEXTS = {

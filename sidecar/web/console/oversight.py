@@ -11,12 +11,12 @@ from sidecar.core.records import EventType
 from sidecar.core.times import parse_duration
 from sidecar.management.permissions import require_principal
 from sidecar.store.events import EventFilter
-from sidecar.web.answers import Answer
 from sidecar.web.console import notices, wording
 from sidecar.web.console.key_form import Typed, words
 from sidecar.web.console.links import PAGE_SIZE, Paged
 from sidecar.web.console.pages import go_to, page
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.routing import Call
 
 _KINDS = [(kind.value, wording.event_name(kind)) for kind in EventType]
 

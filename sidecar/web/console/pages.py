@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 from sidecar.core.errors import Denial
 from sidecar.core.principals import Rank
 from sidecar.core.times import format_time
-from sidecar.web.admission import SESSION_COOKIE
-from sidecar.web.answers import Answer
 from sidecar.web.console import notices, wording
 from sidecar.web.console.assets import version_of
 from sidecar.web.console.links import url
-from sidecar.web.headers import cookie_values
-from sidecar.web.routing import Call
+from sidecar.web.http.admission import SESSION_COOKIE
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.headers import cookie_values
+from sidecar.web.http.routing import Call
 
 if TYPE_CHECKING:
     from jinja2 import Environment

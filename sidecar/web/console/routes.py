@@ -3,7 +3,7 @@
 from functools import partial
 
 from sidecar.web.console import assets, key_actions, key_editing, key_views, oversight, pages, signing_in
-from sidecar.web.routing import Access, Route
+from sidecar.web.http.routing import Access, Route
 
 _page = partial(Route, media_type="text/html", error_page=pages.error_page)
 _ACTIONS = (key_actions.enable, key_actions.disable, key_actions.rotate, key_actions.revoke, key_actions.delete)

@@ -6,11 +6,11 @@ from sidecar.core.errors import Refused
 from sidecar.core.fields import Model
 from sidecar.core.times import SECOND
 from sidecar.management.console_sessions import SESSION_LASTS
-from sidecar.web.admission import SESSION_COOKIE, console_actor
-from sidecar.web.answers import Answer
 from sidecar.web.console.pages import go_to, page
-from sidecar.web.headers import cookie_values, text_of
-from sidecar.web.routing import Call
+from sidecar.web.http.admission import SESSION_COOKIE, console_actor
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.headers import cookie_values, text_of
+from sidecar.web.http.routing import Call
 
 
 class Proof(Model):

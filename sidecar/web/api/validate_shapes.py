@@ -10,7 +10,7 @@ from sidecar.core.limits import FOREVER
 from sidecar.core.principals import Principal
 from sidecar.core.records import Record
 from sidecar.core.times import format_time
-from sidecar.web.answers import Problem, Shape, as_bytes
+from sidecar.web.http.answers import Problem, Shape, as_bytes
 
 Digest = Annotated[str, StringConstraints(pattern=SHA256_HEX), Field(description="SHA-256 of the whole key, in hex")]
 ClientAddress = Annotated[str | None, Field(description="The address of the client that presented the key")]

@@ -4,8 +4,8 @@ from pydantic import Field
 
 from sidecar.core.fields import TimeOut
 from sidecar.management.console_sessions import Guest
-from sidecar.web.answers import Shape
-from sidecar.web.routing import Call
+from sidecar.web.http.answers import Shape
+from sidecar.web.http.routing import Call
 
 
 class ConsoleLink(Shape):

@@ -14,10 +14,10 @@ from sidecar.core.fields import Scopes
 from sidecar.core.limits import FOREVER
 from sidecar.core.principals import Principal
 from sidecar.tokens.verifying import unverified_claims
-from sidecar.web.admission import basic_login
-from sidecar.web.answers import Answer, Problem, as_bytes, denial_headers, json_answer
-from sidecar.web.routing import Call
-from sidecar.web.tokens import BRIEFLY_CACHED, issue
+from sidecar.web.api.tokens import BRIEFLY_CACHED, issue
+from sidecar.web.http.admission import basic_login
+from sidecar.web.http.answers import Answer, Problem, as_bytes, denial_headers, json_answer
+from sidecar.web.http.routing import Call
 
 _GRANT = "client_credentials"
 _LOGINS = ("client_secret_basic", "client_secret_post")

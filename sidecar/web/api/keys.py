@@ -8,9 +8,17 @@ from sidecar.core.fields import Model, Name, TimeIn, TimeOut
 from sidecar.core.records import Status
 from sidecar.management.key_inputs import KeyEdit, NewKey, Rotation
 from sidecar.store.keys import KeyFilter
-from sidecar.web.answers import Shape
-from sidecar.web.key_shapes import ChangedKey, KeyView, KeyWithSecret, LimitView, Propagated, facts_of, facts_of_change
-from sidecar.web.routing import Call
+from sidecar.web.api.key_shapes import (
+    ChangedKey,
+    KeyView,
+    KeyWithSecret,
+    LimitView,
+    Propagated,
+    facts_of,
+    facts_of_change,
+)
+from sidecar.web.http.answers import Shape
+from sidecar.web.http.routing import Call
 
 
 class InTenant(Model):

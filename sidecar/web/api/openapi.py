@@ -11,9 +11,9 @@ from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
 from sidecar import __version__
 from sidecar.core.fields import MAX_NAME
-from sidecar.web.answers import as_bytes
-from sidecar.web.endpoint import models_of
-from sidecar.web.routing import Access, Route
+from sidecar.web.http.answers import as_bytes
+from sidecar.web.http.endpoint import models_of
+from sidecar.web.http.routing import Access, Route
 
 Schemas = Mapping[tuple[Any, JsonSchemaMode], Any]
 

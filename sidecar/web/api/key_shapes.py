@@ -8,7 +8,7 @@ from pydantic import Field
 from sidecar.core.fields import TimeOut
 from sidecar.core.records import Key, Status
 from sidecar.management.key_writer import Changed
-from sidecar.web.answers import Shape
+from sidecar.web.http.answers import Shape
 
 _KEY_FIELDS = [field.name for field in fields(Key)]
 

@@ -15,12 +15,12 @@ from sidecar.core.records import Record
 from sidecar.metrics import RouteMeter
 from sidecar.verification.shared_keys import SharedKeys
 from sidecar.verification.verifier import Verdict
-from sidecar.web import validate_shapes as shapes
-from sidecar.web.answers import JSON_HEADERS, Answer, as_bytes, denial_answer, json_answer, quota_headers
-from sidecar.web.bodies import json_parser, read_body
-from sidecar.web.headers import headers_of
+from sidecar.web.api import validate_shapes as shapes
+from sidecar.web.http.answers import JSON_HEADERS, Answer, as_bytes, denial_answer, json_answer, quota_headers
+from sidecar.web.http.bodies import json_parser, read_body
+from sidecar.web.http.headers import headers_of
+from sidecar.web.http.routing import Direct
 from sidecar.web.http.services import Services
-from sidecar.web.routing import Direct
 
 _VALID, _KEY, _DIGEST = Code.VALID, Kind.KEY, Kind.DIGEST
 

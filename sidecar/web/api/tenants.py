@@ -5,10 +5,10 @@ from typing import Any
 from sidecar.core.fields import Model, Name, TimeIn, TimeOut
 from sidecar.core.records import EventType
 from sidecar.store.events import EventFilter
-from sidecar.web.answers import Shape
-from sidecar.web.key_shapes import Propagated
-from sidecar.web.keys import Paged
-from sidecar.web.routing import Call
+from sidecar.web.api.key_shapes import Propagated
+from sidecar.web.api.keys import Paged
+from sidecar.web.http.answers import Shape
+from sidecar.web.http.routing import Call
 
 
 class Suspension(Model):

@@ -8,8 +8,8 @@ from sidecar.core.credentials import Kind
 from sidecar.core.errors import Code, Refused, bad_request, refusal
 from sidecar.core.fields import NAME_RULE, is_name
 from sidecar.core.principals import Actor, Principal
-from sidecar.web.headers import CROSS_SITE, SAFE_METHODS, Headers, cookie_values, is_cross_site, text_of
-from sidecar.web.routing import Access, Call
+from sidecar.web.http.headers import CROSS_SITE, SAFE_METHODS, Headers, cookie_values, is_cross_site, text_of
+from sidecar.web.http.routing import Access, Call
 
 SESSION_COOKIE = "sidecar_console"
 

@@ -13,8 +13,8 @@ from sidecar.core.credentials import Credential
 from sidecar.core.errors import Code, Denial
 from sidecar.core.principals import Actor
 from sidecar.metrics import RouteMeter
-from sidecar.web.answers import Answer, Header, Problem, denial_answer
-from sidecar.web.headers import Headers
+from sidecar.web.http.answers import Answer, Header, Problem, denial_answer
+from sidecar.web.http.headers import Headers
 from sidecar.web.http.services import Services
 
 

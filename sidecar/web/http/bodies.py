@@ -13,7 +13,7 @@ from starlette.types import Receive
 
 from sidecar.core.errors import Code, Refused, bad_request, refusal
 from sidecar.core.fields import first_problem
-from sidecar.web.headers import Headers
+from sidecar.web.http.headers import Headers
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -15,12 +15,12 @@ from sidecar.core.addresses import compile_ranges
 from sidecar.core.errors import Code, Denial, bad_request
 from sidecar.core.fields import NAME_RULE, is_name
 from sidecar.metrics import RouteMeter
-from sidecar.web.admission import admit
-from sidecar.web.answers import NO_STORE, Answer, denial_answer, denial_of, json_answer
-from sidecar.web.bodies import json_parser, parse_pairs, read_body
-from sidecar.web.headers import address_of, credential_of, headers_of, peer_of
+from sidecar.web.http.admission import admit
+from sidecar.web.http.answers import NO_STORE, Answer, denial_answer, denial_of, json_answer
+from sidecar.web.http.bodies import json_parser, parse_pairs, read_body
+from sidecar.web.http.headers import address_of, credential_of, headers_of, peer_of
+from sidecar.web.http.routing import Access, Call, Handler, Route
 from sidecar.web.http.services import Services
-from sidecar.web.routing import Access, Call, Handler, Route
 
 
 @cache

@@ -1,8 +1,8 @@
 """/v1/self: what a key's holder can do with the key alone."""
 
-from sidecar.web.answers import quota_headers
-from sidecar.web.key_shapes import OwnKeyView, Propagated, facts_of, facts_of_change
-from sidecar.web.routing import Call
+from sidecar.web.api.key_shapes import OwnKeyView, Propagated, facts_of, facts_of_change
+from sidecar.web.http.answers import quota_headers
+from sidecar.web.http.routing import Call
 
 
 class RevokedOwnKey(Propagated, OwnKeyView):

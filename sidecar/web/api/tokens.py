@@ -12,10 +12,10 @@ from sidecar.core.records import Record
 from sidecar.core.times import SECOND
 from sidecar.tokens.issuer import Issued
 from sidecar.verification.exchange import Ask
-from sidecar.web.admission import picked_tenant
-from sidecar.web.answers import Shape, quota_headers
-from sidecar.web.headers import text_of
-from sidecar.web.routing import Call
+from sidecar.web.http.admission import picked_tenant
+from sidecar.web.http.answers import Shape, quota_headers
+from sidecar.web.http.headers import text_of
+from sidecar.web.http.routing import Call
 
 BRIEFLY_CACHED = (b"cache-control", b"public, max-age=60")
 _MOST_USER_AGENT = 300
