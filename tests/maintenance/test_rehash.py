@@ -9,10 +9,7 @@ import pytest
 
 from sidecar.core.errors import SetupError
 from sidecar.store import rehashing
-from tests.support.embedded import embedded
-from tests.support.processes import run_cli
-from tests.support.stores import PEPPER, count
-from tests.transfer.commands import (
+from tests.maintenance.commands import (
     BOTH,
     NEW_PEPPER,
     ONLY_NEW,
@@ -26,6 +23,9 @@ from tests.transfer.commands import (
     stop_at,
     with_variables,
 )
+from tests.support.embedded import embedded
+from tests.support.processes import run_cli
+from tests.support.stores import PEPPER, count
 
 
 def versions(store):

@@ -16,12 +16,7 @@ from sidecar.core.errors import SetupError
 from sidecar.maintenance.importing import importer
 from sidecar.maintenance.long_work import alone
 from sidecar.management.opening import open_for_command
-from tests.support.api import sha256
-from tests.support.embedded import embedded
-from tests.support.processes import COMMAND, run_cli
-from tests.support.programs import clean_environment
-from tests.support.stores import count
-from tests.transfer.commands import (
+from tests.maintenance.commands import (
     HASHERS,
     Stopped,
     as_csv,
@@ -35,6 +30,11 @@ from tests.transfer.commands import (
     stop_at,
     unseen,
 )
+from tests.support.api import sha256
+from tests.support.embedded import embedded
+from tests.support.processes import COMMAND, run_cli
+from tests.support.programs import clean_environment
+from tests.support.stores import count
 
 
 def contents(store):

@@ -6,9 +6,9 @@ import json
 import pytest
 
 from sidecar.store.migrate import migrations
+from tests.maintenance.commands import run_restore
 from tests.support.embedded import embedded
 from tests.support.programs import ROOT
-from tests.transfer.commands import run_restore
 
 FOLDERS = [ROOT / f"tests/fixtures/format-{version}" for version in sorted(migrations("sqlite"))]
 each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

@@ -11,11 +11,7 @@ import pytest
 
 from sidecar.core.errors import SetupError
 from sidecar.store.tables import KEPT
-from tests.support.embedded import embedded
-from tests.support.processes import run_cli
-from tests.support.programs import clean_environment
-from tests.support.stores import PostgresStore, SqliteStore, count
-from tests.transfer.commands import (
+from tests.maintenance.commands import (
     BOTH,
     ONLY_NEW,
     Stopped,
@@ -29,6 +25,10 @@ from tests.transfer.commands import (
     stop_at,
     with_variables,
 )
+from tests.support.embedded import embedded
+from tests.support.processes import run_cli
+from tests.support.programs import clean_environment
+from tests.support.stores import PostgresStore, SqliteStore, count
 
 NOT_KEPT = {
     "migrations",

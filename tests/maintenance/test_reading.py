@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from sidecar.core.errors import SetupError
 from sidecar.maintenance.importing.options import Options
+from tests.maintenance.commands import as_csv, problems, read, row, secret
 from tests.support.api import sha256
-from tests.transfer.commands import as_csv, problems, read, row, secret
 
 A, B = sha256(secret("a")), sha256(secret("b"))
 PLAIN = f"id,tenantId,name,hashedKey,scopes\na,acme,Café,{A},read write\nb,acme,Two,{B},\n"

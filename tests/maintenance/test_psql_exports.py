@@ -2,8 +2,8 @@
 
 import pytest
 
+from tests.maintenance.commands import hmac_sha256, import_text, problems, read, sha512
 from tests.support.api import sha256
-from tests.transfer.commands import hmac_sha256, import_text, problems, read, sha512
 
 GOOD, BAD = (f"sk_int_{public}_0123456789abcdefghij" for public in ("abcdefghijkl", "mnopqrstuvwx"))
 NAME = '"Quoted", and a \\ too: é'

@@ -7,8 +7,8 @@ import json
 import pytest
 
 from sidecar.core.times import format_time
+from tests.maintenance.commands import NOW, as_csv, problems, read, row, secret, sha512
 from tests.support.api import sha256
-from tests.transfer.commands import NOW, as_csv, problems, read, row, secret, sha512
 
 DIGEST = hashlib.sha256(secret("a").encode()).digest()
 BCRYPT = "$2b$04$" + "a" * 53
