@@ -25,10 +25,10 @@ from sidecar.management.key_reader import KeyReader
 from sidecar.management.key_writer import KeyWriter
 from sidecar.management.opening import as_setup_error, open_store
 from sidecar.management.operations import Operations
-from sidecar.management.self_service import OwnKey
+from sidecar.management.self_service import SelfService
 from sidecar.management.signing_keys import ensure_signing_key
 from sidecar.management.suspensions import Suspensions
-from sidecar.metering.limits import Limiter
+from sidecar.metering.limiter import Limiter
 from sidecar.metering.usage import Usage
 from sidecar.metrics import Metrics
 from sidecar.store import fleet, signing
@@ -138,7 +138,7 @@ async def open_app(
             explainer=Explainer(db, verifier),
             issuer=issuer,
             exchange=Exchange(verifier, issuer, lease, guard, usage, settings, clock),
-            own_key=OwnKey(db, finder, verifier, key_writer, guard, settings.keys.self_revoke),
+            self_service=SelfService(db, finder, verifier, key_writer, guard, settings.keys.self_revoke),
             key_reader=KeyReader(db, clock),
             key_writer=key_writer,
             suspensions=Suspensions(db, changes, clock),

@@ -6,7 +6,7 @@ from typing import Any
 
 from cachetools import LRUCache
 
-from sidecar.cache.foreign import ForeignHashes
+from sidecar.cache.foreign_hashes import ForeignHashes
 from sidecar.cache.lease import Lease
 from sidecar.core.pepper import Peppers
 from sidecar.core.records import Record

@@ -1,7 +1,7 @@
 """The one decision that every route runs. Limits come after it, because they spend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from sidecar.core.addresses import contains, format_address
 from sidecar.core.errors import INVALID_KEY, Code, Denial
@@ -18,6 +18,7 @@ class Facts:
     """What a request asks, and where it comes from."""
 
     address: int | None = None
+    _: KW_ONLY
     principals: Sequence[str] = KEYS_ONLY
     scopes: Sequence[str] = ()
     tenant_id: str | None = None  # the credential must belong to this tenant

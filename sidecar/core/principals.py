@@ -1,4 +1,4 @@
-"""Who can be calling."""
+"""Who can be calling, and their rank in a tenant."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -24,7 +24,7 @@ class Callers:
         self, credential: Credential, allowed: Sequence[Principal], address: int | None, picked_tenant: str | None
     ) -> Actor:
         """Raises Refused. A user's tenant, and with it any suspension, is judged by the operation that picks it."""
-        facts = Facts(address, allowed, picked_tenant=picked_tenant)
+        facts = Facts(address, principals=allowed, picked_tenant=picked_tenant)
         seen = await self._tokens.read(credential[1]) if credential[0] in (Kind.TOKEN, Kind.COOKIE) else None
         login = seen.says if seen and isinstance(seen.says, Login) else None
         if login:

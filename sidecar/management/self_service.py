@@ -15,7 +15,7 @@ from sidecar.verification.finder import Finder
 from sidecar.verification.verifier import Verifier
 
 
-class OwnKey:
+class SelfService:
     def __init__(
         self, db: Database, finder: Finder, verifier: Verifier, writer: KeyWriter, guard: FailureGuard, may_revoke: bool
     ) -> None:

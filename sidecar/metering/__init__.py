@@ -1,1 +1,1 @@
-"""Limits, usage and the guard on failed attempts."""
+"""Counting: limits that hold across the fleet, usage written behind, and per-process counts by the minute."""

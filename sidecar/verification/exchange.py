@@ -14,7 +14,7 @@ from sidecar.core.ids import new_id
 from sidecar.core.limits import Quota
 from sidecar.core.principals import Principal
 from sidecar.core.records import Event, EventType, Record
-from sidecar.metering.minutes import MinuteCounter
+from sidecar.metering.minute_counter import MinuteCounter
 from sidecar.metering.usage import Usage
 from sidecar.store.events import ID_PREFIX
 from sidecar.tokens.issuer import Issued, Issuer
@@ -69,7 +69,13 @@ class Exchange:
         return record
 
     async def exchange(self, ask: Ask) -> tuple[tuple[Record, Issued] | Denial, Quota | None]:
-        facts = Facts(ask.address, ask.principals, ask.scopes or (), picked_tenant=ask.picked_tenant, guarded=True)
+        facts = Facts(
+            ask.address,
+            principals=ask.principals,
+            scopes=ask.scopes or (),
+            picked_tenant=ask.picked_tenant,
+            guarded=True,
+        )
         record, quota = await self._verifier.verify(ask.credential, facts, lambda found: self._may_exchange(found, ask))
         if isinstance(record, Denial):
             return self._guard.count(ask.address, record), quota

@@ -9,7 +9,7 @@ from sidecar.core.decision import Facts, decide
 from sidecar.core.errors import INVALID_KEY, MISSING_KEY, Code, Denial, Unavailable
 from sidecar.core.limits import Quota
 from sidecar.core.records import Record
-from sidecar.metering.limits import Limiter
+from sidecar.metering.limiter import Limiter
 from sidecar.metering.usage import Usage
 from sidecar.verification.denial_sampler import DenialSampler
 from sidecar.verification.finder import Finder

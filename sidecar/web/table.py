@@ -3,8 +3,7 @@
 from functools import partial
 
 from sidecar.config.settings import Settings
-from sidecar.web.api import console_links, keys, oauth, openapi, operations, tenants, tokens, validate
-from sidecar.web.api import self_service as own_key
+from sidecar.web.api import console_links, keys, oauth, openapi, operations, self_service, tenants, tokens, validate
 from sidecar.web.api.validate_shapes import NotValidated, NotVerified
 from sidecar.web.check.flow import Check
 from sidecar.web.compat import integrations, personal, projects, vendors
@@ -40,8 +39,8 @@ ROUTES = (
     Route("GET", "/.well-known/jwks.json", Access.OPEN, tokens.key_set),
     Route("GET", "/.well-known/oauth-authorization-server", Access.OPEN, oauth.server_metadata),
     # A key's holder
-    Route("GET", "/v1/self", Access.HOLDER, own_key.describe, meter="self"),
-    Route("POST", "/v1/self/revoke", Access.HOLDER, own_key.revoke, meter="self"),
+    Route("GET", "/v1/self", Access.HOLDER, self_service.describe, meter="self"),
+    Route("POST", "/v1/self/revoke", Access.HOLDER, self_service.revoke, meter="self"),
     # Management
     Route("POST", "/v1/keys", Access.MANAGER, keys.create, status=201),
     Route("GET", "/v1/keys", Access.MANAGER, keys.page),

@@ -7,7 +7,7 @@ from functools import partial
 
 from sidecar.core.errors import Unavailable
 from sidecar.core.limits import Limit, window_around
-from sidecar.metering.limits import Limiter
+from sidecar.metering.limiter import Limiter
 from sidecar.metrics import SPENT_ALONE
 from sidecar.store import usage
 from tests.simulation.world import CLOCK, simulate

@@ -4,16 +4,9 @@ import codecs
 import io
 import re
 
+from sidecar.core.encodings import marked_encoding
 from sidecar.maintenance.importing.report import Unreadable
 
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
 _UNMARKED = {
     rb"(?:[^\0]\0\0\0){2}": "utf-32-le",
     rb"(?:\0\0\0[^\0]){2}": "utf-32-be",
@@ -34,7 +27,7 @@ def _encoding_of(head: bytes, stated: str | None) -> str:
     for starts, what in _NOT_TEXT.items():
         if head.startswith(starts):
             raise Unreadable(None, f"the file is {what}")
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    marked = marked_encoding(head)
     return marked or next((name for start, name in _UNMARKED.items() if re.match(start, head)), stated or "utf-8")
 
 

@@ -120,7 +120,7 @@ async def token(call: Call, form: TokenRequest) -> AccessToken:
 async def introspect(call: Call, form: IntrospectionRequest) -> Introspection:
     """Say whether a token or key is active now."""
     is_token = bearer(form.token)[0] is Kind.TOKEN
-    facts = Facts(parse_address(form.ip), (Principal.INTEGRATION, Principal.LEGACY))
+    facts = Facts(parse_address(form.ip), principals=(Principal.INTEGRATION, Principal.LEGACY))
     record, _ = await call.services.verifier.verify((Kind.TOKEN if is_token else Kind.KEY, form.token), facts)
     if isinstance(record, Denial):
         call.outcome = record.code

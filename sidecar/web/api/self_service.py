@@ -11,12 +11,12 @@ class RevokedOwnKey(Propagated, OwnKeyView):
 
 async def describe(call: Call) -> OwnKeyView:
     """Describe the key, or the key of the token, that the request carries."""
-    key, quota = await call.services.own_key.describe(call.credential, call.address)
+    key, quota = await call.services.self_service.describe(call.credential, call.address)
     call.extra_headers += quota_headers(quota)
     return OwnKeyView(**facts_of(key, call.now))
 
 
 async def revoke(call: Call) -> RevokedOwnKey:
     """Revoke the key that the request carries. Needs `keys.self_revoke`."""
-    change = await call.services.own_key.revoke(call.credential, call.address)
+    change = await call.services.self_service.revoke(call.credential, call.address)
     return RevokedOwnKey(**facts_of_change(change, call.now))

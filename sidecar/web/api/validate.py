@@ -37,7 +37,12 @@ def question_of(asked: shapes.Question, shared: SharedKeys, field: str = "body")
         credential = (Kind.JOB, key)
     address = parse_address(asked.ip)
     return credential, Facts(
-        address, principals or KEYS_ONLY, asked.scopes or (), asked.tenant_id, asked.adapter, asked.cost
+        address,
+        principals=principals or KEYS_ONLY,
+        scopes=asked.scopes or (),
+        tenant_id=asked.tenant_id,
+        adapter=asked.adapter,
+        cost=asked.cost,
     )
 
 

@@ -110,7 +110,15 @@ class Check(Direct):
             self._require_same_site(scope, headers)
         address = address_of(peer, headers, self._trusted)
         picked = text_of(headers, b"x-org-id") if b"x-org-id" in headers else None
-        facts = Facts(address, rule.principals, rule.scopes, tenant_id, None, rule.cost, picked, True)
+        facts = Facts(
+            address,
+            principals=rule.principals,
+            scopes=rule.scopes,
+            tenant_id=tenant_id,
+            cost=rule.cost,
+            picked_tenant=picked,
+            guarded=True,
+        )
         outcome, quota = await services.verifier.verify(credential, facts)
         if isinstance(outcome, Denial):
             if outcome.code.status == 401 and outcome.code is not Code.MISSING_KEY:

@@ -1,1 +1,1 @@
-"""The web console: pages rendered on the server, over the same services as the API."""
+"""The web console: pages rendered on the server, over the same operations as the API."""

@@ -1,4 +1,4 @@
-"""Everything that a route can call."""
+"""The services that handlers get: everything that a route can call."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from sidecar.management.explainer import Explainer
 from sidecar.management.key_reader import KeyReader
 from sidecar.management.key_writer import KeyWriter
 from sidecar.management.operations import Operations
-from sidecar.management.self_service import OwnKey
+from sidecar.management.self_service import SelfService
 from sidecar.management.suspensions import Suspensions
 from sidecar.metrics import Metrics
 from sidecar.tokens.issuer import Issuer
@@ -34,7 +34,7 @@ class Services:
     explainer: Explainer
     issuer: Issuer
     exchange: Exchange
-    own_key: OwnKey
+    self_service: SelfService
     key_reader: KeyReader
     key_writer: KeyWriter
     suspensions: Suspensions
