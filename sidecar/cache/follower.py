@@ -12,7 +12,7 @@ from sidecar.core.errors import Unavailable
 from sidecar.core.pepper import MissingPepper
 from sidecar.metrics import LAST_SYNC, Metrics
 from sidecar.store import fleet
-from sidecar.store.database import TIMEOUT, Database, cause_of
+from sidecar.store.database import Database, cause_of
 from sidecar.store.fleet import Process
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class Follower:
 
     def can_answer(self) -> bool:
         """From memory, or else from a store that was there a moment ago."""
-        return self._lease.held() or self._clock.steady() - self._synced_at < self._interval + TIMEOUT
+        return self._lease.held() or self._clock.steady() - self._synced_at < self._interval + self._db.timeout
 
     async def renew(self) -> None:
         began = self._clock.steady()

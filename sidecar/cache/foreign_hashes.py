@@ -36,7 +36,7 @@ class ForeignHashes:
         self._db = db
         self._peppers = peppers
         self.schemes: list[tuple[Scheme, int]] = []
-        self._candidates = Batcher(self._load, concurrency=1)
+        self._candidates = Batcher(self._load, db.timeout, concurrency=1)
         self._turns = asyncio.Semaphore(_SLOW_AT_ONCE)
         self._checks: dict[tuple[str, str], asyncio.Task[bool]] = {}
 

@@ -42,10 +42,10 @@ class RecordCache:
         self._unknown: LRUCache[Handle, bool] = LRUCache(_UNKNOWN_KEYS)
         self._epoch = 0  # moves with every eviction
         self.foreign = ForeignHashes(db, peppers)
-        self._by_digest = Batcher(self._load_digests)
-        self._by_digest_later = Batcher(self._load_digests, capacity=1024, concurrency=1, pause=0.025)
-        self._by_version = Batcher(self._load_versions, concurrency=1)
-        self._by_member = Batcher(self._load_suspensions, concurrency=1)
+        self._by_digest = Batcher(self._load_digests, db.timeout)
+        self._by_digest_later = Batcher(self._load_digests, db.timeout, capacity=1024, concurrency=1, pause=0.025)
+        self._by_version = Batcher(self._load_versions, db.timeout, concurrency=1)
+        self._by_member = Batcher(self._load_suspensions, db.timeout, concurrency=1)
 
     def cached(self, handle: Handle) -> Record | None:
         record = self._records.get(handle)

@@ -29,7 +29,7 @@ _SECTIONS: dict[str, type[Section]] = {
     name: type(info.default) for name, info in Settings.model_fields.items() if isinstance(info.default, Section)
 }
 SETTING_NAMES = [f"{section}.{name}" for section, model in _SECTIONS.items() for name in model.model_fields]
-_DURATIONS = ("tokens.ttl", "check.token_ttl", "retention.usage", "retention.events")
+_DURATIONS = ("store.timeout", "tokens.ttl", "check.token_ttl", "retention.usage", "retention.events")
 
 
 @dataclass(frozen=True)

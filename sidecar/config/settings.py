@@ -17,6 +17,7 @@ from sidecar.core.times import DAY, HOUR, MINUTE, SECOND
 
 MIN_SECRET = 32
 MAX_TOKEN_TTL = DAY
+STORE_TIMEOUT = 1600  # leaves room to answer 503 within two seconds
 RESERVED_CLAIMS = frozenset(
     {"iss", "aud", "iat", "nbf", "exp", "jti", "sub", "scopes", "auth_type", "auth_method", "ikid", "apiKeyId", "kv"}
 )
@@ -66,6 +67,7 @@ class Server(Section):
 
 class Store(Section):
     pool_size: Annotated[int, Field(ge=4, le=100)] = 6
+    timeout: Annotated[Duration, Field(ge=100, le=MINUTE)] = STORE_TIMEOUT
 
 
 class Keys(Section):

@@ -13,7 +13,7 @@ from sidecar.core.pepper import Peppers
 from sidecar.metrics import Metrics
 from sidecar.store import fleet, secrets
 from sidecar.store.connect import connect
-from sidecar.store.database import TIMEOUT, Database, cause_of
+from sidecar.store.database import Database, cause_of
 from sidecar.store.migrate import migrate, stored_version
 
 _COMMAND_PATIENCE = 30
@@ -49,9 +49,7 @@ async def settle_pepper(db: Database, peppers: Peppers) -> None:
 
 
 @asynccontextmanager
-async def open_store(
-    config: Config, metrics: Metrics, patience: float = TIMEOUT
-) -> AsyncIterator[tuple[Database, Peppers]]:
+async def open_store(config: Config, metrics: Metrics, patience: float = 0) -> AsyncIterator[tuple[Database, Peppers]]:
     peppers = Peppers(config.secrets.peppers)
     async with connect(config, metrics, patience) as db:
         with as_setup_error(db):

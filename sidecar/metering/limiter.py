@@ -16,7 +16,7 @@ from sidecar.metering.outbox import Outbox
 from sidecar.metrics import SPENT_ALONE, Metrics
 from sidecar.store import limits
 from sidecar.store.batcher import Batcher
-from sidecar.store.database import TIMEOUT, Database, cause_of
+from sidecar.store.database import Database, cause_of
 from sidecar.store.limits import Draw, Window
 
 log = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ class Limiter:
         self._holding: set[Bucket] = set()
         self._unsettled: dict[Window, int] = {}
         self._outbox = Outbox(db.limits)
-        self._draws = Batcher(self._draw, concurrency=1)
+        self._draws = Batcher(self._draw, db.timeout, concurrency=1)
         self._drawing: set[asyncio.Task[Unavailable | None]] = set()
         self._alone = False  # the store failed, and has not been heard from since
 
@@ -127,7 +127,7 @@ class Limiter:
         self._cells[SPENT_ALONE] += cost
 
     async def spend(self, key_id: str, key_limits: Sequence[Limit], cost: int) -> Outcome:
-        deadline = self._steady() + TIMEOUT
+        deadline = self._steady() + self._db.timeout
         while (outcome := self.try_spend(key_id, key_limits, cost, now := self._wall() * 1000)) is None:
             if self._steady() > deadline:
                 raise Unavailable("the store did not answer in time")

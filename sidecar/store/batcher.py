@@ -6,13 +6,12 @@ from itertools import islice
 from typing import Generic, TypeVar
 
 from sidecar.core.errors import Overloaded, Unavailable
-from sidecar.store.database import TIMEOUT
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 _BATCH = 256
-_DEADLINE = TIMEOUT + 0.15  # queueing included; a little later than the store's own, which is the one counted
+_MARGIN = 0.15  # the deadline, queueing included, is a little later than the store's own, which is the one counted
 
 
 class Batcher(Generic[K, V]):
@@ -24,12 +23,14 @@ class Batcher(Generic[K, V]):
     def __init__(
         self,
         load: Callable[[list[K]], Awaitable[Mapping[K, V]]],
+        timeout: float,
         *,
         capacity: int = 10_000,
         concurrency: int = 2,
         pause: float = 0,
     ) -> None:
         self._load = load
+        self._patience = timeout + _MARGIN
         self._capacity = capacity
         self._concurrency = concurrency
         self._pause = pause
@@ -52,7 +53,7 @@ class Batcher(Generic[K, V]):
         elif key in self._queued:
             self._queued[key][1].append(future)
         else:
-            self._queued[key] = (loop.time() + _DEADLINE, [future])
+            self._queued[key] = (loop.time() + self._patience, [future])
             if self._workers < self._concurrency and not self._starting:
                 self._workers += 1
                 self._starting = True

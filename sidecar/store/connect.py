@@ -7,13 +7,13 @@ from sidecar.config.load import Config
 from sidecar.config.secrets import STORE_FILE
 from sidecar.core.errors import SetupError
 from sidecar.metrics import Metrics
-from sidecar.store.database import TIMEOUT, Database
+from sidecar.store.database import Database
 from sidecar.store.postgres import PostgresDriver
 from sidecar.store.sqlite import SqliteDriver
 
 
 @asynccontextmanager
-async def connect(config: Config, metrics: Metrics, patience: float = TIMEOUT) -> AsyncIterator[Database]:
+async def connect(config: Config, metrics: Metrics, patience: float = 0) -> AsyncIterator[Database]:
     """Connects, and changes nothing in the store."""
     driver: PostgresDriver | SqliteDriver
     if config.database_url:
@@ -27,6 +27,6 @@ async def connect(config: Config, metrics: Metrics, patience: float = TIMEOUT) -
         except failures as error:
             reason = "no answer in time" if isinstance(error, TimeoutError) else str(error).partition("\n")[0]
             raise SetupError(f"cannot open the store at {driver.where}: {reason}") from None
-        yield Database(driver, metrics, patience)
+        yield Database(driver, metrics, config.settings.store.timeout / 1000, patience)
     finally:
         await driver.close()

@@ -15,10 +15,9 @@ from typing import Any, Protocol
 
 from pydantic_core import to_json
 
+from sidecar.config.settings import STORE_TIMEOUT
 from sidecar.core.errors import Unavailable
 from sidecar.metrics import STORE_ERRORS, STORE_LATENCY, Metrics
-
-TIMEOUT = 1.6  # leaves room to answer 503 within two seconds
 
 Row = Sequence[Any]
 _ROWS = re.compile(r"ROWS\(\$(\d+):([^)]*)\)")
@@ -114,14 +113,18 @@ class Lane:
 
 
 class Database:
-    def __init__(self, driver: Driver, metrics: Metrics, patience: float = TIMEOUT) -> None:
-        """`patience` is the time limit for management; commands that no caller waits on raise it."""
+    def __init__(
+        self, driver: Driver, metrics: Metrics, timeout: float = STORE_TIMEOUT / 1000, patience: float = 0
+    ) -> None:
+        """`patience` raises the time limit for management, in commands that no caller waits on."""
         self.driver = driver
-        self.lookups = Lane(driver, metrics, "lookup", TIMEOUT)
-        self.sync = Lane(driver, metrics, "sync", TIMEOUT)
-        self.limits = Lane(driver, metrics, "limits", TIMEOUT)
-        self.draws = Lane(driver, metrics, "limits", 6)  # outlasts the requests that wait for it
-        self.usage = Lane(driver, metrics, "usage", 5)
+        self.timeout = timeout
+        patience = max(patience, timeout)
+        self.lookups = Lane(driver, metrics, "lookup", timeout)
+        self.sync = Lane(driver, metrics, "sync", timeout)
+        self.limits = Lane(driver, metrics, "limits", timeout)
+        self.draws = Lane(driver, metrics, "limits", timeout + 4.4)  # outlasts the requests that wait for it
+        self.usage = Lane(driver, metrics, "usage", max(timeout, 5))
         # Narrow, so that management never takes every connection from lookups and heartbeats.
         self.reads = Lane(driver, metrics, "read", patience, width=2)
         self.writes = Lane(driver, metrics, "write", patience, width=1)

@@ -11,7 +11,7 @@ from typing import Any, cast
 import asyncpg
 
 from sidecar.config.database_url import DatabaseUrl
-from sidecar.store.database import TIMEOUT, Queries, Row, Transaction, expand_rows
+from sidecar.store.database import Queries, Row, Transaction, expand_rows
 
 _NOW = "CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT)"
 _CONNECT_SECONDS = 5
@@ -138,13 +138,13 @@ class PostgresDriver:
     async def _listen(self, wake: Callable[[], None]) -> None:
         connection = await self._plain_connection()
         try:
-            async with asyncio.timeout(TIMEOUT):
+            async with asyncio.timeout(_CONNECT_SECONDS):
                 await connection.add_listener("sidecar_changes", lambda *_: wake())
             wake()
             while True:
                 # Only a query finds out that the connection has gone silent.
                 await asyncio.sleep(_LISTENER_CHECK_SECONDS)
-                await connection.execute("SELECT 1", timeout=TIMEOUT)
+                await connection.execute("SELECT 1", timeout=_CONNECT_SECONDS)
         finally:
             connection.terminate()
 

@@ -79,7 +79,7 @@ class KeyRing:
             self._shared[f"{OUR_KID}hs256"] = SigningKey(f"{OUR_KID}hs256", secret, VerifyKey("HS256", secret))
         self.keys = dict(self._shared)
         # One read at a time, so that an older one never overwrites a newer; paced, since strangers can ask for one.
-        self._reads = Batcher(self._read, concurrency=1, pause=0.005)
+        self._reads = Batcher(self._read, db.timeout, concurrency=1, pause=0.005)
 
     async def _read(self, _: list[None]) -> Mapping[None, None]:
         keys = {}
