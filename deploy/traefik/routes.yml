@@ -54,6 +54,8 @@ http:
           - X-API-Key
           - Authorization
           - X-Job-Secret
+        # Some frameworks read X_Auth_User as X-Auth-User, so names with other punctuation than `-` are removed too.
+        authResponseHeadersRegex: "[^A-Za-z0-9-]"
 
   services:
     application:

@@ -20,8 +20,6 @@ entryPoints:
     forwardedHeaders:
       trustedIPs: ["198.51.100.1"]
     http:
-      # Some frameworks read X_Auth_User as X-Auth-User.
-      aliasHeadersStrategy: delete
       # Dot segments and doubled slashes are resolved first: routers, the check and the application see the result.
       sanitizePath: true
 
