@@ -2,13 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: serve test lint format bench bytecode
+TOOLS := postgresql=18 caddy=2.11 traefik=3.7 go-nocgo
+
+.PHONY: serve test test-quick tools lint format bench bytecode
 
 serve: .venv/.runtime
 	@exec $(BIN)/sidecar serve $(ARGS)
 
 test: .venv/.dev bytecode
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+
+test-quick: .venv/.dev bytecode
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
+
+# Programs that the tests drive, from conda-forge. It needs no root.
+tools:
+	@command -v micromamba >/dev/null || { echo "make tools needs micromamba on the PATH: see CONTRIBUTING.md" >&2; exit 1; }
+	@[ "$$(cat .tools/.holds 2>/dev/null)" = "$(TOOLS)" ] || { rm -rf .tools && \
+		micromamba create --yes --quiet --prefix "$(CURDIR)/.tools" --override-channels --channel conda-forge $(TOOLS) && \
+		echo "$(TOOLS)" >.tools/.holds; }
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

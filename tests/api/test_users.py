@@ -63,6 +63,14 @@ async def test_nobody_mints_edits_or_rotates_a_scope_that_they_lack(api):
     await api.rotate(narrow, who=TENANT_ADMIN)
 
 
+async def test_nobody_enables_a_key_that_has_a_scope_that_they_lack(api):
+    wide = await api.create(scopes=["billing:read"])
+    await api.edit(wide, who=TENANT_ADMIN, enabled=False)
+
+    assert (await api.edit(wide, who=TENANT_ADMIN, enabled=True, expect=403))["code"] == "SCOPE_DENIED"
+    assert await api.code(wide["key"]) == "DISABLED"
+
+
 async def test_an_owner_of_one_tenant_is_only_a_member_in_another(api):
     both = user("u", [{"id": "acme", "role": "owner"}, "globex"], role="owner")
     theirs = await api.create(tenantId="globex")

@@ -3,6 +3,7 @@ import asyncio
 from sidecar.store import limits
 from tests.support.api import api_key, outcome
 from tests.support.embedded import embedded
+from tests.support.stores import IMPATIENT
 from tests.support.waiting import eventually
 
 
@@ -97,8 +98,9 @@ async def test_an_idle_slice_goes_back_to_the_other_replicas(open_api):
     assert await admitted(first, key, 1) == 0
 
 
-async def test_concurrent_requests_get_exactly_the_limit_and_refusals_cost_few_queries(api):
+async def test_concurrent_requests_get_exactly_the_limit_and_refusals_cost_few_queries(api, clock):
     key = await api.create(limits=[limit(25)])
+    clock.stop()
 
     codes = await asyncio.gather(*(api.code(key["key"]) for _ in range(100)))
 
@@ -107,7 +109,8 @@ async def test_concurrent_requests_get_exactly_the_limit_and_refusals_cost_few_q
     assert await api.metric("sidecar_store_duration_seconds_count", operation="limits") < 60
 
 
-async def test_a_draw_that_is_answered_too_late_loses_no_credit(api, monkeypatch):
+async def test_a_draw_that_is_answered_too_late_loses_no_credit(open_api, monkeypatch):
+    api = await open_api(**IMPATIENT)
     key, answered, draw = await api.create(limits=[limit(1)]), asyncio.Event(), limits.draw
 
     async def late(queries, draws):

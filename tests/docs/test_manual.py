@@ -64,4 +64,4 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", linked.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-    assert path.name == "README.md" or f"(docs/{path.name})" in page("README.md")
+    assert path.parent == ROOT or f"(docs/{path.name})" in page("README.md")

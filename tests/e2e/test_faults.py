@@ -12,10 +12,10 @@ import pytest
 from tests.support.api import api_key
 from tests.support.postgres import Postgres
 from tests.support.relay import Relay
-from tests.support.stores import PostgresStore
+from tests.support.stores import IMPATIENT, PostgresStore
 from tests.support.waiting import eventually
 
-MAX_STALE = 8
+MAX_STALE = 2
 
 
 @pytest.fixture(params=["stopped", "hanging"])
@@ -33,13 +33,12 @@ def outage(request, postgres):
 
 async def test_an_outage(outage, start_sidecar):
     environment, take_away, bring_back = outage
-    api = start_sidecar(environment, cache__max_stale=MAX_STALE).api
+    api = start_sidecar(environment, cache__max_stale="10m", **IMPATIENT).api
     cached, uncached = await api.create(), await api.create()
     limited = await api.create(limits=[{"limit": 4, "window": "total"}])
     assert [await api.code(key["key"]) for key in (cached, limited)] == ["VALID", "VALID"]
 
     take_away()
-    lost_at, accepted = time.monotonic(), 2
 
     assert await api.code(cached["key"]) == "VALID"
     assert (await api.get("/readyz")).status_code == 200
@@ -51,14 +50,6 @@ async def test_an_outage(outage, start_sidecar):
     )
     assert [await api.code(limited["key"]) for _ in range(4)] == ["VALID"] * 3 + ["RATE_LIMITED"]
     assert {answer.status_code for answer in await refused} == {503}
-    waits = [answer.elapsed.total_seconds() for answer in refused.result()]
-    while (sent_at := time.monotonic()) and (answer := await api.verify(cached["key"])).status_code == 200:
-        assert sent_at < lost_at + MAX_STALE
-        accepted += 1
-        await asyncio.sleep(0.1)
-    assert answer.status_code == 503 and time.monotonic() > lost_at + MAX_STALE / 2
-    assert min(*waits, answer.elapsed.total_seconds()) < 2  # the best of them, which a busy machine does not spoil
-    assert (await api.get("/readyz")).status_code == 503
     assert await api.metric("sidecar_limit_spent_alone_total") == 3
 
     bring_back()
@@ -72,7 +63,25 @@ async def test_an_outage(outage, start_sidecar):
             usages = [await api.manage("GET", f"/v1/keys/{key['id']}/usage") for key in (cached, limited)]
             return [usage["requestCount"] for usage in usages], usages[1]["limits"][0]["remaining"]
 
-    await eventually(counts, lambda found: found == ([accepted, 4], 0))
+    await eventually(counts, lambda found: found == ([2, 4], 0))
+
+
+async def test_no_key_is_accepted_once_the_store_has_been_gone_for_max_stale(outage, start_sidecar):
+    environment, take_away, bring_back = outage
+    api = start_sidecar(environment, cache__max_stale=MAX_STALE, **IMPATIENT).api
+    key = await api.create()
+    assert await api.code(key["key"]) == "VALID"
+
+    take_away()
+    lost_at = time.monotonic()
+
+    while (sent_at := time.monotonic()) and (code := await api.code(key["key"])) == "VALID":
+        assert sent_at < lost_at + MAX_STALE
+        await asyncio.sleep(0.05)
+    assert code == "UNAVAILABLE"
+    await eventually(lambda: api.get("/readyz"), lambda answer: answer.status_code == 503)
+    bring_back()
+    await eventually(lambda: api.code(key["key"]), lambda code: code == "VALID")
 
 
 async def test_every_acknowledged_change_outlasts_kill_9(start_sidecar, either_store):

@@ -3,6 +3,7 @@ import itertools
 import os
 import signal
 import socket
+import time
 from collections import Counter
 from contextlib import ExitStack
 
@@ -12,6 +13,8 @@ import psutil
 from tests.support.api import ADMIN, Api
 from tests.support.programs import is_listening
 from tests.support.waiting import eventually, wait_until
+
+DRAIN = 2
 
 
 async def hit(replicas, key, times):
@@ -43,9 +46,10 @@ async def test_replicas_started_at_once_agree_and_share_limits(start_fleet, post
 
 
 async def test_a_rolling_restart_fails_no_request(start_fleet, postgres_store):
-    replicas = start_fleet(postgres_store, 3, server__drain="2s")
+    replicas = start_fleet(postgres_store, 3, server__drain=DRAIN)
     key = await replicas[0].api.create()
     ready, codes, restarting = set(replicas), Counter(), True
+    drained_at = {}
 
     async def probe(replica):
         while restarting:
@@ -59,13 +63,17 @@ async def test_a_rolling_restart_fails_no_request(start_fleet, postgres_store):
     async def load():
         for replica in itertools.takewhile(lambda _: restarting, itertools.cycle(replicas)):
             if replica in ready:
-                codes.update([await replica.api.code(key["key"])])
+                try:
+                    codes.update([await replica.api.code(key["key"])])
+                except httpx.TransportError:
+                    assert time.monotonic() > drained_at[replica], "only a balancer slower than the drain may fail"
             await asyncio.sleep(0.005)
 
     async with asyncio.TaskGroup() as group:
         for job in (*map(probe, replicas), load(), load(), load()):
             group.create_task(job)
         for replica in replicas:
+            drained_at[replica] = time.monotonic() + DRAIN
             assert await asyncio.to_thread(replica.stop) == 0
             await asyncio.to_thread(replica.start)
             await asyncio.to_thread(wait_until, lambda: len(ready) == 3)
@@ -97,7 +105,7 @@ async def test_workers_share_connections_and_metrics(start_sidecar, sqlite_store
 
 
 async def test_a_dead_worker_is_replaced_and_all_end_with_their_supervisor(start_sidecar, sqlite_store):
-    sidecar = start_sidecar(sqlite_store, "--workers", 2, cache__confirm_timeout="20s")
+    sidecar = start_sidecar(sqlite_store, "--workers", 2)
     victim, survivor = await pids_of(sidecar)
 
     os.kill(victim, signal.SIGKILL)

@@ -8,6 +8,7 @@ import re
 import socket
 import ssl
 import struct
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -35,9 +36,15 @@ def sidecar(tmp_path_factory):
 def talk(sidecar, *pieces):
     """Everything that the server sends until it closes."""
     with socket.create_connection(("127.0.0.1", sidecar.port), timeout=60) as connection:
-        for piece in pieces:
-            connection.sendall(piece)
-        return b"".join(iter(lambda: connection.recv(65536), b""))
+        answers = b""
+        # After a refusal the server reads on for only so long, which a slow sender outlasts.
+        with suppress(ConnectionError):
+            for piece in pieces:
+                connection.sendall(piece)
+        with suppress(ConnectionError):
+            while more := connection.recv(65536):
+                answers += more
+        return answers
 
 
 def statuses(answers):

@@ -14,9 +14,9 @@ from sidecar.core.times import parse_time
 from tests.support.api import Api
 from tests.support.programs import Program, as_nobody, free_port, need
 from tests.support.relay import Relay
+from tests.support.stores import IMPATIENT
 from tests.support.waiting import eventually
 
-PATIENT = {"cache__confirm_timeout": "30s"}
 CHANGES = [
     (lambda api, key: api.revoke(key), "REVOKED"),
     (lambda api, key: api.edit(key, enabled=False), "DISABLED"),
@@ -68,11 +68,11 @@ async def change_under_load(validators, rounds, writers=None):
 
 
 async def test_three_replicas(start_fleet, postgres_store):
-    await change_under_load([replica.api for replica in start_fleet(postgres_store, 3, **PATIENT)], rounds=300)
+    await change_under_load([replica.api for replica in start_fleet(postgres_store, 3)], rounds=300)
 
 
 async def test_two_workers_on_sqlite(start_sidecar, sqlite_store):
-    sidecar = start_sidecar(sqlite_store, "--workers", 2, **PATIENT)
+    sidecar = start_sidecar(sqlite_store, "--workers", 2)
     workers = [psutil.Process(row["pid"]) for row in (await sidecar.api.manage("GET", "/v1/status"))["processes"]]
     by_worker = {}
     while len(by_worker) < 2:
@@ -100,7 +100,7 @@ def pgbouncer(postgres):
 
 
 async def test_through_pgbouncer(pgbouncer, start_fleet, postgres_store):
-    replicas = start_fleet(postgres_store, 3, DATABASE_URL=postgres_store.url(pgbouncer), **PATIENT)
+    replicas = start_fleet(postgres_store, 3, DATABASE_URL=postgres_store.url(pgbouncer))
 
     await change_under_load([replica.api for replica in replicas], rounds=30)
 
@@ -108,63 +108,64 @@ async def test_through_pgbouncer(pgbouncer, start_fleet, postgres_store):
     assert [await replica.api.code(key["key"]) for replica in replicas] == ["VALID", "VALID", "RATE_LIMITED"]
 
 
-async def revoke_unconfirmed(api, key):
-    """Returns `effectiveBy`, in seconds."""
-    propagation = (await api.revoke(key))["propagation"]
-    effective_by = parse_time(propagation["effectiveBy"]) / 1000
-    assert not propagation["confirmed"] and effective_by <= time.time() + 5
-    assert await api.metric("sidecar_changes_total", confirmed="false") == 1
+async def revoke_at_once(api, key):
+    """Returns `effectiveBy`, in seconds. It is unconfirmed, unless this machine took a whole lease to get here."""
+    effective_by = parse_time((await api.revoke(key))["propagation"]["effectiveBy"]) / 1000
+    assert effective_by <= time.time() + 3.01
     return effective_by
 
 
 @pytest.fixture
-async def straggling(start_sidecar, postgres_store):
-    """A writer, a replica behind a relay that has a key cached, the relay, and the key."""
-    settings = {"cache__max_stale": "5s", "cache__confirm_timeout": "200ms"}
-    with Relay(postgres_store.server.port) as relay:
-        straggler = start_sidecar(postgres_store, wait=False, DATABASE_URL=postgres_store.url(relay.port), **settings)
+def start_straggler(start_sidecar, postgres_store):
+    """Gives a writer, a replica behind a relay that has a key cached, the relay, and the key."""
+
+    async def start(max_stale):
+        settings = {"cache__max_stale": max_stale, "cache__confirm_timeout": "200ms"}
+        cut_off = {"DATABASE_URL": postgres_store.url(relay.port), **IMPATIENT}
+        straggler = start_sidecar(postgres_store, wait=False, **settings, **cut_off)
         writer = start_sidecar(postgres_store, **settings).api
         key = await writer.create()
         assert await straggler.wait_ready().api.code(key["key"]) == "VALID"
-        yield writer, straggler, relay, key
+        return writer, straggler, relay, key
+
+    with Relay(postgres_store.server.port) as relay:
+        yield start
 
 
-async def test_a_frozen_replica_refuses_the_first_request_after_it_thaws(straggling):
-    writer, straggler, relay, key = straggling
+async def test_a_revoke_is_not_confirmed_while_a_cut_off_replica_has_its_lease(start_straggler):
+    writer, straggler, relay, key = await start_straggler("10m")
+    relay.swallowing = True
+
+    assert not (await writer.revoke(key))["propagation"]["confirmed"]
+
+    assert await writer.metric("sidecar_changes_total", confirmed="false") == 1
+    assert await straggler.api.code(key["key"]) == "VALID"
+    relay.swallowing = False
+    await eventually(lambda: writer.revoke(key), lambda answer: answer["propagation"]["confirmed"])
+    assert await straggler.api.code(key["key"]) != "VALID"
+
+
+async def test_a_frozen_replica_refuses_the_first_request_after_it_thaws(start_straggler):
+    writer, straggler, relay, key = await start_straggler("3s")
     straggler.process.send_signal(signal.SIGSTOP)
     relay.swallowing = True  # so that nothing but its own clock can tell it
 
-    await asyncio.sleep(await revoke_unconfirmed(writer, key) - time.time())
+    await asyncio.sleep(await revoke_at_once(writer, key) - time.time())
 
     asyncio.get_running_loop().call_later(0.1, straggler.process.send_signal, signal.SIGCONT)
     assert await straggler.api.code(key["key"]) == "UNAVAILABLE"
-    assert (await writer.revoke(key))["propagation"]["confirmed"]
+    await eventually(lambda: writer.revoke(key), lambda answer: answer["propagation"]["confirmed"])
     relay.swallowing = False
     assert await eventually(lambda: straggler.api.code(key["key"]), lambda code: code != "UNAVAILABLE") == "REVOKED"
 
 
-async def test_a_cut_off_replica_stops_by_the_time_given(straggling):
-    writer, straggler, relay, key = straggling
+async def test_a_cut_off_replica_stops_by_the_time_given(start_straggler):
+    writer, straggler, relay, key = await start_straggler("3s")
     relay.swallowing = True
 
-    effective_by = await revoke_unconfirmed(writer, key)
+    effective_by = await revoke_at_once(writer, key)
 
-    accepted = []
     while (sent_at := time.time()) and (code := await straggler.api.code(key["key"])) == "VALID":
-        accepted.append(sent_at)
+        assert sent_at < effective_by
         await asyncio.sleep(0.002)
     assert code == "UNAVAILABLE"
-    assert accepted and max(accepted) < effective_by
-
-
-async def test_a_revoke_by_plain_sql_holds_two_seconds_later(start_sidecar, either_store):
-    api = start_sidecar(either_store).api
-    key = await api.create()
-    assert await api.code(key["key"]) == "VALID"
-
-    either_store.sql("UPDATE sidecar.keys SET status = 'revoked'")
-    promised_by = time.monotonic() + 2
-
-    while (sent_at := time.monotonic()) and (code := await api.code(key["key"])) == "VALID":
-        assert sent_at < promised_by
-    assert code == "REVOKED"

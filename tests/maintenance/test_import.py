@@ -268,8 +268,7 @@ async def test_only_one_import_or_rehash_runs_and_a_dead_one_loses_its_turn(stor
             await work.touch(opened.db.writes)
 
 
-async def test_a_server_serves_and_revokes_during_an_import(store, open_api, tmp_path):
-    api = await open_api(cache__confirm_timeout="20s")
+async def test_a_server_serves_and_revokes_during_an_import(store, api, tmp_path):
     (tmp_path / "keys.csv").write_text(as_csv(*(row(f"k{n}") for n in range(5000))))
     command = asyncio.create_task(asyncio.to_thread(run_cli, store.environment, "import", tmp_path / "keys.csv"))
     while not command.done():

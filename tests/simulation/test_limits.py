@@ -10,7 +10,7 @@ from sidecar.core.limits import Limit, window_around
 from sidecar.metering.limiter import Limiter
 from sidecar.metrics import SPENT_ALONE
 from sidecar.store import usage
-from tests.simulation.world import CLOCK, simulate
+from tests.simulation.world import CLOCK, schedules, simulate
 
 SCHEDULES = 600
 
@@ -45,14 +45,15 @@ async def spending(world, slowness, failures):
     return limit.limit, admitted, drawn, sum(metrics.cells[SPENT_ALONE] for _, metrics in links)
 
 
-def test_with_a_slow_store_the_count_is_exact():
+@schedules(SCHEDULES)
+def test_with_a_slow_store_the_count_is_exact(seeds):
     exhausted = 0
-    for seed in range(SCHEDULES):
+    for seed in seeds:
         limit, admitted, drawn, alone = simulate(partial(spending, slowness=0.3, failures=0), seed)
 
         assert max(admitted.values(), default=0) <= limit and (admitted, alone) == (drawn, 0), seed
         exhausted += limit in admitted.values()
-    assert exhausted > SCHEDULES / 4
+    assert exhausted > len(seeds) / 4
 
 
 def breaks_a_promise(seed):
@@ -60,8 +61,9 @@ def breaks_a_promise(seed):
     return sum(max(spent - limit, 0) for spent in admitted.values()) > alone or not admitted <= drawn
 
 
-def test_with_a_failing_store_only_what_is_spent_alone_passes_the_limit():
-    assert list(filter(breaks_a_promise, range(SCHEDULES))) == []
+@schedules(SCHEDULES)
+def test_with_a_failing_store_only_what_is_spent_alone_passes_the_limit(seeds):
+    assert list(filter(breaks_a_promise, seeds)) == []
 
 
 def test_the_simulation_notices_a_slice_that_goes_back_twice(monkeypatch):

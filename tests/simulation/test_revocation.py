@@ -7,48 +7,22 @@ import pytest
 
 from sidecar.cache.changes import Changes
 from sidecar.cache.follower import Follower
-from sidecar.cache.lease import Lease
 from sidecar.cache.records import RecordCache
 from sidecar.config.settings import Cache
 from sidecar.core.errors import Unavailable
-from sidecar.core.pepper import Peppers, Scheme
-from sidecar.core.records import Key
-from sidecar.store import fleet, keys, secrets
-from tests.simulation.world import CLOCK, simulate, steady
+from sidecar.store import fleet
+from tests.simulation.replica import Replica, store_a_key
+from tests.simulation.world import CLOCK, schedules, simulate, steady
 
 SCHEDULES = 2000
-PEPPERS = Peppers(["pepper"])
-DIGEST = bytes(32)
-
-
-async def nothing():
-    pass
-
-
-class Replica:
-    def __init__(self, world, name, max_stale):
-        db, metrics = world.connect(world.chance.choice([0.1, 0.5, 2.5]), world.chance.choice([0, 0, 0.05, 0.2]))
-        lease = Lease(steady)
-        self.cache = RecordCache(db, PEPPERS, lease, metrics, 10)
-        process = fleet.Process(name, "host", 1, "0", (), max_stale, 0)
-        self.follower = Follower(db, self.cache, lease, process, CLOCK, metrics, nothing)
-
-    async def version_seen(self):
-        record = self.cache.cached(DIGEST) or await self.cache.fetch(DIGEST)
-        return int(record.scopes[0])
 
 
 async def changes_and_requests(world):
     """Each change gives the key a new version. Returns how many requests were held to one, and how many broke it."""
     chance, in_force, outcomes = world.chance, [], []
-    await secrets.add_pepper(world, 1, next(iter(PEPPERS)))
-    await keys.insert(
-        world, [Key(id="k", tenant_id="t", name="", display="", scopes=("0",), created_at=0, updated_at=0)]
-    )
-    await secrets.insert(
-        world, [secrets.Secret("k", 1, Scheme.SHA256, DIGEST)], await secrets.writing_pepper(world, PEPPERS)
-    )
-    replicas = [Replica(world, name, chance.choice([400, 1000])) for name in "ab"]
+    await store_a_key(world)
+    links = [(chance.choice([0.1, 0.5, 2.5]), chance.choice([0, 0, 0.05, 0.2])) for _ in "ab"]
+    replicas = [Replica(world, f"{n}", chance.choice([400, 1000]), *link) for n, link in enumerate(links)]
     db, metrics = world.connect(chance.choice([0.01, 0.3]), chance.choice([0, 0.1]))
     changes = Changes(db, Cache(max_stale="400ms", confirm_timeout=chance.choice(["20ms", "300ms"])), CLOCK, metrics)
     world.faults = False
@@ -87,11 +61,12 @@ async def changes_and_requests(world):
     return sum(promised > 0 for promised, _ in outcomes), sum(seen < promised for promised, seen in outcomes)
 
 
-def test_the_promise_holds_in_every_schedule():
-    results = {seed: simulate(changes_and_requests, seed) for seed in range(SCHEDULES)}
+@schedules(SCHEDULES)
+def test_the_promise_holds_in_every_schedule(seeds):
+    results = {seed: simulate(changes_and_requests, seed) for seed in seeds}
 
     assert [seed for seed, (_, broken) in results.items() if broken] == []
-    assert sum(held for held, _ in results.values()) > 5 * SCHEDULES
+    assert sum(held for held, _ in results.values()) > 5 * len(seeds)
 
 
 async def renew_without_a_later_sync(self):
@@ -106,6 +81,7 @@ async def renew_from_the_heartbeats_end(self, renew=Follower.renew):
     self._lease.ends_at = steady() + self._max_stale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "broken"),
     [

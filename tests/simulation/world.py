@@ -10,6 +10,8 @@ import sqlite3
 from contextlib import asynccontextmanager
 from functools import cache
 
+import pytest
+
 from sidecar.clock import Clock
 from sidecar.metrics import Metrics
 from sidecar.store.database import Database
@@ -61,6 +63,7 @@ class World:
         self.chance = random.Random(seed)
         self.connection = _empty_store()
         self.faults = True
+        self.hanging = False
 
     def execute(self, sql, *args):
         return self.connection.execute(translate(sql, "now_ms()"), bind(args)).fetchall()
@@ -84,6 +87,8 @@ class Link:
 
     def _delay(self):
         chance = self._world.chance
+        if self._world.hanging:
+            return 3600
         return chance.random() * (self._slowness if self._world.faults and chance.random() < 0.25 else 0.005)
 
     def _may_fail(self):
@@ -108,6 +113,12 @@ class Link:
         await self._travel()
         yield self._world  # which never yields to the loop, so the statements are atomic
         await self._travel()
+
+
+def schedules(count):
+    """Gives a test its `seeds`: a tenth of them among the quick tests, and the rest in the whole suite."""
+    first, rest = range(count // 10), range(count // 10, count)
+    return pytest.mark.parametrize("seeds", [first, pytest.param(rest, marks=pytest.mark.slow)], ids=["first", "rest"])
 
 
 def simulate(scenario, seed):

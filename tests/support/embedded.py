@@ -19,8 +19,13 @@ class MovableClock(Clock):
     """Moves wall time alone, so that leases are not disturbed."""
 
     def __init__(self):
-        super().__init__(wall=lambda: time.time() + self._ahead)
+        super().__init__(wall=lambda: (self._stopped_at or time.time()) + self._ahead)
         self._ahead = 0
+        self._stopped_at = None
+
+    def stop(self):
+        """From now on it moves only when told to, so what a test counts does not depend on how long it takes."""
+        self._stopped_at = time.time()
 
     def advance(self, seconds):
         self._ahead += seconds

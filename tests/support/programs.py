@@ -14,16 +14,27 @@ import pytest
 from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]
+TOOLS = ROOT / ".tools/bin"
+FROM_CONDA_FORGE = ("PostgreSQL", "caddy", "traefik", "go")
 _reservations = []
 
 
+def _remedy(name):
+    if name in FROM_CONDA_FORGE:
+        return "run `make tools`, which needs micromamba"
+    return "install with your system's package manager (.ci/run names Debian's packages)"
+
+
+def missing(name):
+    """Skips the test, or fails it under CI."""
+    stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+    stop(f"{name} is missing: {_remedy(name)}")
+
+
 def need(name):
-    """The program's path. Where it is missing the test is skipped, or fails under CI."""
-    path = shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"]))
-    if path is None:
-        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        stop(f"{name} is not installed: .ci/run names its Debian package")
-    return path
+    """The program's path. Ours come first, since a system's own may be too old."""
+    folders = [TOOLS, Path(sys.executable).parent, os.environ["PATH"], "/usr/sbin"]
+    return shutil.which(name, path=os.pathsep.join(map(str, folders))) or missing(name)
 
 
 def free_port():

@@ -8,6 +8,9 @@ PEPPER = "pepper-for-tests-0123456789abcdef0123"
 INTERNAL_SECRET = "internal-for-tests-0123456789abcdef01"
 ADMIN_TOKEN = "admin-for-tests-0123456789abcdef01234"
 SECRETS = {"KEY_HASH_SECRET": PEPPER, "INTERNAL_API_SECRET": INTERNAL_SECRET, "SIDECAR_ADMIN_TOKEN": ADMIN_TOKEN}
+# So that a busy machine causes no 503 and no unconfirmed change. A test of a time limit sets its own.
+PATIENT = {"SIDECAR_STORE__TIMEOUT": "20s", "SIDECAR_CACHE__CONFIRM_TIMEOUT": "20s"}
+IMPATIENT = {"store__timeout": "1600ms"}
 
 
 def as_environment(settings):
@@ -23,7 +26,7 @@ class SqliteStore:
 
     def __init__(self, directory):
         self.directory = directory
-        self.environment = SECRETS | {"SIDECAR_DATA_DIR": str(directory)}
+        self.environment = SECRETS | PATIENT | {"SIDECAR_DATA_DIR": str(directory)}
 
     def _connect(self):
         return closing(sqlite3.connect(self.directory / "sidecar.db", timeout=30, isolation_level=None))
@@ -44,7 +47,7 @@ class PostgresStore:
 
     def __init__(self, server):
         self.server, self.database = server, server.new_database()
-        self.environment = SECRETS | {"DATABASE_URL": self.url()}
+        self.environment = SECRETS | PATIENT | {"DATABASE_URL": self.url()}
 
     def url(self, port=None):
         return self.server.url(self.database, port)

@@ -1,0 +1,52 @@
+"""The promises about time, on a clock that no busy machine can disturb."""
+
+import asyncio
+
+import pytest
+
+from sidecar.core.errors import Unavailable
+from sidecar.core.limits import Limit
+from sidecar.metering.limiter import Limiter
+from tests.simulation.replica import DIGEST, Replica, store_a_key
+from tests.simulation.world import CLOCK, simulate, steady
+
+
+async def following(world, max_stale=60_000):
+    """A replica that has the key cached, and that nothing wakes."""
+    await store_a_key(world)
+    replica = Replica(world, "a", max_stale, slowness=0.005, failures=0)
+    await replica.follower.renew()
+    replica.task = asyncio.create_task(replica.follower.run())
+    assert await replica.version_seen() == 0
+    await asyncio.sleep(world.chance.random() * 3)
+    return replica
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_change_made_in_sql_holds_two_seconds_later(seed):
+    async def scenario(world):
+        replica = await following(world)
+        world.execute("""UPDATE sidecar.keys SET scopes = '["1"]'""")
+        await asyncio.sleep(2)
+        return await replica.version_seen()
+
+    assert simulate(scenario, seed) == 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_when_the_store_hangs_cached_keys_last_for_max_stale_and_the_rest_fail_within_two_seconds(seed):
+    async def scenario(world):
+        replica = await following(world, max_stale=20_000)
+        limiter = Limiter(replica.db, CLOCK, replica.metrics, 10)
+        world.hanging, lost_at = True, steady()
+        for ask in (lambda: replica.cache.fetch(b"another"), lambda: limiter.spend("k", [Limit(5, "total")], 1)):
+            asked_at = steady()
+            with pytest.raises(Unavailable):
+                await ask()
+            assert steady() - asked_at < 2
+        await asyncio.sleep(lost_at + 18 - steady())
+        assert replica.cache.cached(DIGEST) and replica.follower.can_answer()
+        await asyncio.sleep(2)
+        assert not replica.cache.cached(DIGEST) and not replica.follower.can_answer()
+
+    simulate(scenario, seed)

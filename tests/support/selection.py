@@ -1,0 +1,29 @@
+"""Which tests are quick, and what a run says of those that it skipped."""
+
+from collections import defaultdict
+
+import pytest
+
+SLOW_FOLDERS = {"e2e", "deploy"}
+# These start other programs.
+SLOW_FIXTURES = {"postgres", "postgres_store", "start_sidecar", "page"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        on_postgres = hasattr(item, "callspec") and "postgres" in item.callspec.id.split("-")
+        if on_postgres or item.path.parent.name in SLOW_FOLDERS or SLOW_FIXTURES & set(item.fixturenames):
+            item.add_marker("slow")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """One line for each remedy. A reason reads `<what> is missing: <remedy>`."""
+    lacking = defaultdict(list)
+    for report in terminalreporter.stats.get("skipped", ()):
+        what, _, remedy = report.longrepr[2].removeprefix("Skipped: ").partition(" is missing: ")
+        lacking[remedy].append(what)
+    for remedy, names in lacking.items():
+        listed = ", ".join(sorted(set(names), key=str.lower))
+        advice = f" for lack of {listed}: {remedy}" if remedy else f": {listed}"
+        terminalreporter.write_line(f"Skipped {len(names)} of the tests{advice}.", yellow=True)
