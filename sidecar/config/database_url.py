@@ -3,7 +3,9 @@
 import difflib
 import os
 import re
+import ssl
 from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import quote, unquote, urlencode
 
 from sidecar.core.errors import SetupError
@@ -35,6 +37,10 @@ class DatabaseUrl:
     pooled: bool = False
     system_roots: bool = False  # verify the server's certificate and name against the system's authorities
     warnings: tuple[str, ...] = ()
+
+    def connect_arguments(self) -> dict[str, Any]:
+        """For `asyncpg.connect`."""
+        return {"dsn": self.dsn} | ({"ssl": ssl.create_default_context()} if self.system_roots else {})
 
 
 def _problem(text: str) -> SetupError:

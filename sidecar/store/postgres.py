@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import lru_cache
@@ -52,16 +51,13 @@ class PostgresDriver:
 
     def __init__(self, url: DatabaseUrl, pool_size: int) -> None:
         self.where = url.where
-        self._url = url
         self._pool_size = pool_size
         self._pooled = url.pooled
         self._pool: Any = None
-        self._options: dict[str, Any] = {"timeout": _CONNECT_SECONDS}
-        if url.system_roots:
-            self._options["ssl"] = ssl.create_default_context()
+        self._options: dict[str, Any] = url.connect_arguments() | {"timeout": _CONNECT_SECONDS}
 
     async def _plain_connection(self) -> Any:
-        return await asyncpg.connect(self._url.dsn, statement_cache_size=0, **self._options)
+        return await asyncpg.connect(statement_cache_size=0, **self._options)
 
     async def connect(self) -> None:
         probe = await self._plain_connection()
@@ -72,7 +68,6 @@ class PostgresDriver:
         finally:
             probe.terminate()
         self._pool = await asyncpg.create_pool(
-            self._url.dsn,
             min_size=0,  # with a floor, the pool logs a traceback for every attempt to reconnect
             max_size=self._pool_size,
             reset=_keep_as_is,
