@@ -7,7 +7,8 @@ from inspect import getdoc
 from typing import Any
 
 from pydantic import BaseModel
-from pydantic.json_schema import JsonSchemaMode, models_json_schema
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, JsonSchemaValue, models_json_schema
+from pydantic_core.core_schema import WithDefaultSchema
 
 from sidecar import __version__
 from sidecar.core.fields import MAX_NAME
@@ -38,6 +39,16 @@ _SECURITY = {
 _BODIES = {"body": "application/json", "form": "application/x-www-form-urlencoded"}
 
 
+class _NoRequestDefaults(GenerateJsonSchema):
+    """Generated clients send a published default, and to an edit or a rotation that is not the same as nothing.
+
+    No model can forget this. A field whose default is safe to send publishes it with `json_schema_extra`.
+    """
+
+    def default_schema(self, schema: WithDefaultSchema) -> JsonSchemaValue:
+        return self.generate_inner(schema["schema"]) if self.mode == "validation" else super().default_schema(schema)
+
+
 def _models(route: Route) -> dict[str, type[BaseModel]]:
     handler: Any = route.handler
     direct = isinstance(route.handler, type)
@@ -45,13 +56,23 @@ def _models(route: Route) -> dict[str, type[BaseModel]]:
     return {name: hint for name, hint in hints.items() if isinstance(hint, type) and issubclass(hint, BaseModel)}
 
 
+def _query_defaults(route: Route) -> dict[str, Any]:
+    """A query only selects, so its defaults are safe to send."""
+    model = _models(route).get("query")
+    fields = model.model_fields.items() if model else ()
+    return {field.alias or name: field.default for name, field in fields if isinstance(field.default, int | str)}
+
+
 def _parameters(route: Route, query: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     name_schema = {"type": "string", "minLength": 1, "maxLength": MAX_NAME}
     for name in re.findall(r"{(\w+)}", route.path):
         yield {"name": name, "in": "path", "required": True, "schema": name_schema}
+    defaults = _query_defaults(route)
     for name, schema in query.get("properties", {}).items():
         # A query has no null: a parameter is left out instead.
-        plain = {key: value for key, value in schema.items() if key != "anyOf" and value is not None}
+        plain = {key: value for key, value in schema.items() if key != "anyOf"}
+        if name in defaults:
+            plain["default"] = defaults[name]
         yield {"name": name, "in": "query", "schema": plain | schema.get("anyOf", [{}])[0]}
     if route.access is Access.MANAGER:
         yield {"name": "X-Org-Id", "in": "header", "schema": name_schema, "description": "Picks the tenant"}
@@ -93,7 +114,9 @@ def document(routes: tuple[Route, ...]) -> bytes:
     wanted: list[tuple[type[BaseModel], JsonSchemaMode]] = [(route.problem, "serialization") for route in routes]
     for route in routes:
         wanted += [(m, "serialization" if name == "return" else "validation") for name, m in _models(route).items()]
-    schemas, top = models_json_schema(list(dict.fromkeys(wanted)), ref_template=_REFERENCE)
+    schemas, top = models_json_schema(
+        list(dict.fromkeys(wanted)), ref_template=_REFERENCE, schema_generator=_NoRequestDefaults
+    )
     paths: dict[str, dict[str, Any]] = {}
     for route in routes:
         for method in _ANY_METHOD if route.method == "*" else [route.method.lower()]:

@@ -35,7 +35,7 @@ class Question(Model):
     scopes: Scopes | None = Field(None, description="All of these must be granted")
     tenant_id: Name | None = Field(None, description="The credential must belong to this tenant")
     adapter: Name | None = None
-    cost: Cost = Field(1, description="Spent from the key's limits; 0 only looks")
+    cost: Cost = Field(1, description="Spent from the key's limits; 0 only looks", json_schema_extra={"default": 1})
     principals: Passers | None = Field(None, description="Default: `integration`")
 
 
