@@ -83,6 +83,13 @@ static_resources:
                         request_mutations:
                           - remove_on_match:
                               key_matcher: {safe_regex: {regex: 'x[^a-z0-9](auth[^a-z0-9].*|project[^a-z0-9]id)'}}
+                          # Likewise X_HTTP_Method_Override: the check judges only the spellings with hyphens.
+                          - remove_on_match:
+                              key_matcher: {safe_regex: {regex: 'x[^a-z0-9-](http.method(.override)?|method.override)'}}
+                          - remove_on_match:
+                              key_matcher: {safe_regex: {regex: 'x-http[^a-z0-9-]method(.override)?'}}
+                          - remove_on_match:
+                              key_matcher: {safe_regex: {regex: 'x-(http-)?method[^a-z0-9-]override'}}
                           - remove: x-forwarded-host
 
                   - name: envoy.filters.http.ext_authz
@@ -101,6 +108,9 @@ static_resources:
                           - exact: origin
                           - exact: sec-fetch-site
                           - exact: access-control-request-method
+                          - exact: x-http-method-override
+                          - exact: x-http-method
+                          - exact: x-method-override
                       http_service:
                         # The sidecar gives up on its store within 2 s.
                         server_uri: {uri: "http://sidecar", cluster: sidecar, timeout: 3s}

@@ -31,6 +31,18 @@ class Rule:
         return not admits_all or self.cost > other.cost
 
 
+def all_of(rules: Sequence[Rule]) -> Rule:
+    """One rule that admits only whom each of these admits, and costs what the dearest does."""
+    guarded = [rule for rule in rules if not rule.public]
+    if not guarded:
+        return rules[0]
+    return Rule(
+        scopes=tuple(dict.fromkeys(scope for rule in guarded for scope in rule.scopes)),
+        principals=tuple(each for each in guarded[0].principals if all(each in rule.principals for rule in guarded)),
+        cost=max(rule.cost for rule in guarded),
+    )
+
+
 def split_pattern(path: str) -> tuple[str, ...]:
     if "?" in path or "%" in path:
         raise ValueError("write the path decoded and without a query")

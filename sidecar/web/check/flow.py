@@ -12,10 +12,11 @@ from sidecar.core.decision import Facts
 from sidecar.core.errors import Code, Denial, Refused, bad_request, refusal
 from sidecar.core.paths import read_host, read_path
 from sidecar.core.principals import Principal
-from sidecar.core.rules import Rule, Rules
+from sidecar.core.rules import Rule, Rules, all_of
 from sidecar.metrics import RouteMeter
 from sidecar.web.check.dialects import DIALECTS
 from sidecar.web.check.identity import NOBODY, identity_headers, identity_lines
+from sidecar.web.check.overrides import OVERRIDE_HEADERS, overrides_of
 from sidecar.web.http.answers import Answer, Header, as_bytes, denial_answer, quota_headers
 from sidecar.web.http.headers import (
     CROSS_SITE,
@@ -34,6 +35,7 @@ from sidecar.web.http.services import Services
 _VALID, _JOB, _COOKIE = Code.VALID, Principal.JOB, Kind.COOKIE
 _WITHOUT_ROUTES: tuple[Rule, str | None] = Rule(), None
 _IS_METHOD = re.compile(rb"[A-Za-z_-]{1,32}").fullmatch
+_MOST_OVERRIDES = 16  # each is matched against the rules
 _MOST_IN_HEADER = 3000  # nginx has 4 KB for all of an answer's headers unless told otherwise
 
 
@@ -76,18 +78,36 @@ class Check(Direct):
             raise refusal(Code.ROUTE_DENIED)
         return found
 
+    def _match_overrides(
+        self, rules: Rules, own: tuple[Rule, str | None], headers: Headers, host: bytes | None, target: bytes | None
+    ) -> tuple[Rule, str | None]:
+        """Whether the application obeys an override is not known, so the request must pass as every method."""
+        found = [own]
+        for method, header in overrides_of(headers).items():
+            if not _IS_METHOD(method):
+                raise bad_request(header, "is not a method")
+            if len(found) > _MOST_OVERRIDES:
+                raise bad_request(header, f"at most {_MOST_OVERRIDES} methods may be named")
+            found.append(self._match(rules, method, host, target))
+        tenants = {tenant_id for _, tenant_id in found if tenant_id is not None}
+        if len(tenants) > 1:
+            raise refusal(Code.TENANT_DENIED, reason="the routes of the request's methods name different tenants")
+        return all_of([rule for rule, _ in found]), next(iter(tenants), None)
+
     def _is_preflight(self, scope: Scope, headers: Headers) -> bool:
         return (
             b"access-control-request-method" in headers
             and b"origin" in headers
             and self._dialect.read(scope, headers)[0] == b"OPTIONS"
             and credential_of(headers, self._services.shared_keys)[0] is Kind.NONE
+            and not overrides_of(headers)  # a browser sends none, and the application might act on one
         )
 
     def _require_same_site(self, scope: Scope, headers: Headers) -> None:
         method, host, _ = self._dialect.read(scope, headers)
         hosts = ((host or b"").decode("latin-1"),)
-        if (method or b"").decode("latin-1") not in SAFE_METHODS and is_cross_site(headers, hosts, True):
+        methods = (method or b"", *overrides_of(headers))
+        if is_cross_site(headers, hosts, True) and any(each.decode("latin-1") not in SAFE_METHODS for each in methods):
             raise Refused(CROSS_SITE)
 
     async def answer(self, scope: Scope, receive: Receive) -> tuple[Code, Answer]:
@@ -102,6 +122,8 @@ class Check(Direct):
             if preflight:  # it stands for the request that it asks about
                 method = headers[b"access-control-request-method"]
             rule, tenant_id = self._match(self._rules, method, host, target)
+            if not OVERRIDE_HEADERS.isdisjoint(headers):
+                rule, tenant_id = self._match_overrides(self._rules, (rule, tenant_id), headers, host, target)
         if preflight or rule.public:
             return _VALID, (200, NOBODY, b"")
 
