@@ -26,6 +26,8 @@ async def connect(config: Config, metrics: Metrics, patience: float = 0) -> Asyn
             await driver.connect()
         except failures as error:
             reason = "no answer in time" if isinstance(error, TimeoutError) else str(error).partition("\n")[0]
+            if config.database_url and (advice := config.database_url.tls.advice(error)):
+                reason = f"{reason}: {advice}"
             raise SetupError(f"cannot open the store at {driver.where}: {reason}") from None
         yield Database(driver, metrics, config.settings.store.timeout / 1000, patience)
     finally:

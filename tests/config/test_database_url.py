@@ -26,8 +26,8 @@ def test_spellings(given, dsn):
 def test_verify_full_without_a_root_file_uses_the_systems(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
 
-    assert parse_database_url(f"{BASE}?sslmode=verify-full").system_roots
-    assert not parse_database_url(f"{BASE}?sslmode=verify-full&sslrootcert=ca.pem").system_roots
+    assert parse_database_url(f"{BASE}?sslmode=verify-full").tls.system_roots
+    assert not parse_database_url(f"{BASE}?sslmode=verify-full&sslrootcert=ca.pem").tls.system_roots
 
 
 def test_a_dropped_protection_is_warned_of():
