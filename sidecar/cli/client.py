@@ -11,6 +11,7 @@ import httpx
 from sidecar.cli.output import Failure
 from sidecar.config.files import read_text
 from sidecar.config.load import URL_FILE, data_directory
+from sidecar.config.outbound import REQUEST_ERRORS, proxy_for, transport_options
 from sidecar.config.secrets import stored_secrets, variable
 from sidecar.core.errors import SetupError
 
@@ -29,16 +30,12 @@ def _client() -> httpx.Client:
     url = os.environ.get("SIDECAR_URL", "").strip()
     if not url and os.access(data_dir / URL_FILE, os.R_OK):
         url = read_text(data_dir / URL_FILE, "the server's address in").strip()
-    try:
-        base = httpx.URL(url or "http://127.0.0.1:8470")
-        if base.scheme not in ("http", "https"):
-            raise httpx.InvalidURL(url)
-    except httpx.InvalidURL:
-        raise SetupError("SIDECAR_URL must be an http:// or https:// URL") from None
-    # The admin token is not for a proxy that the environment names for the outside world.
-    direct: dict[str, None] = {"all://127.0.0.1": None, "all://localhost": None, "all://[::1]": None}
+    url = url or "http://127.0.0.1:8470"
+    transport = httpx.HTTPTransport(**transport_options(url, "SIDECAR_URL"))
     timeout = httpx.Timeout(_SECONDS, connect=5)
-    return httpx.Client(base_url=base, headers={"authorization": f"Bearer {token}"}, timeout=timeout, mounts=direct)
+    return httpx.Client(
+        base_url=url, headers={"authorization": f"Bearer {token}"}, timeout=timeout, transport=transport
+    )
 
 
 def segment(value: str) -> str:
@@ -53,8 +50,10 @@ def call(method: str, path: str, body: Any = None, **query: Any) -> Any:
         response = client.request(method, path, json=body, params={k: v for k, v in query.items() if v is not None})
     except UnicodeError:
         raise Failure("an argument is not UTF-8") from None
-    except httpx.HTTPError as error:
+    except REQUEST_ERRORS as error:
         hint = "is `sidecar serve` running, and SIDECAR_URL right?"
+        if proxy_for(client.base_url):
+            hint = "the request went through the environment's proxy, which NO_PROXY can rule out"
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             hint = "name the authority's certificate in SSL_CERT_FILE"
         raise Failure(f"no answer from {where} ({error}): {hint}") from None

@@ -34,12 +34,15 @@ def check(
     """Check the settings, the secrets and the store as a start would, and change nothing."""
     import asyncio
 
+    from sidecar.config.outbound import transport_options
     from sidecar.management.opening import describe_store
     from sidecar.server.sockets import tls_context, url_of
 
     loaded = load_config(os.environ, config, save=False)
     settings = loaded.settings
     tls_context(settings.server)
+    if settings.identity.jwks_url:
+        transport_options(settings.identity.jwks_url, "identity.jwks_url")
     for warning in loaded.database_url.warnings if loaded.database_url else ():
         say(f"warning: {warning}")
     summary = {

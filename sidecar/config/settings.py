@@ -3,10 +3,19 @@
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, StringConstraints, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    StringConstraints,
+    model_validator,
+)
 
 from sidecar.core.fields import Cost, Duration, Limits, Name, Network, Prefix, Scopes
 from sidecar.core.keyformat import DEFAULT_PREFIX
@@ -37,6 +46,16 @@ def _check_secret(secret: SecretStr) -> SecretStr:
     return secret
 
 
+def _check_accepted(values: Any) -> list[Any]:
+    if isinstance(values, dict):
+        raise ValueError('list the accepted values, and quote a dotted path: "a.b" = ["value"]')
+    values = values if isinstance(values, list) else [values]
+    if not values or not all(isinstance(value, str | int) for value in values):
+        raise ValueError('list the accepted values: strings, whole numbers, true, false or "absent"')
+    return list(values)
+
+
+Accepted = Annotated[list[Any], BeforeValidator(_check_accepted)]
 Url = Annotated[str, AfterValidator(_check_url)]
 Secret = Annotated[SecretStr, AfterValidator(_check_secret)]
 Count = Annotated[int, Field(ge=1)]
@@ -112,6 +131,7 @@ class Identity(Section):
     slug_claim: Name = "org_slug"
     name_claim: Name = "name"
     roles: dict[Annotated[Name, AfterValidator(normal_role)], Scopes] = {"owner": ["*"], "admin": ["*"]}
+    require_claims: dict[Name, Accepted] = {}
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -119,6 +139,8 @@ class Identity(Section):
             raise ValueError("set jwks_url or secret, not both")
         if not (self.jwks_url or self.secret) and (self.issuer or self.audience or self.cookie):
             raise ValueError("issuer, audience and cookie need jwks_url or secret")
+        if not (self.jwks_url or self.secret) and self.require_claims:
+            raise ValueError("require_claims needs jwks_url or secret")
         return self
 
 

@@ -9,6 +9,7 @@ from sidecar.core.fields import is_name
 from sidecar.core.principals import Principal
 from sidecar.core.records import Record
 from sidecar.metrics import TOKENS_ISSUED, Metrics
+from sidecar.tokens.expectations import Expectations
 from sidecar.tokens.keyring import KeyRing
 from sidecar.tokens.verifying import Claims, VerifyKey, verified_claims
 
@@ -46,6 +47,7 @@ class Issuer:
         self.name = name
         self._settings = settings
         self._legacy_marks = list(legacy_marks)
+        self._expected = Expectations(("our issuer (server.public_url)", name), ("tokens.audience", settings.audience))
         self._cells = metrics.cells
 
     def _claims(self, record: Record, scopes: Sequence[str]) -> Claims:
@@ -79,7 +81,7 @@ class Issuer:
     def read(self, token: str, kid: str, now: float) -> Grant | None:
         """Only integration and legacy tokens are taken back. The others tell an upstream who called, and no more."""
         key = self.ring.keys.get(kid)
-        claims = verified_claims(token, key.public, self.name, self._settings.audience, now) if key else None
+        claims = verified_claims(token, key.public, self._expected.met_by, now) if key else None
         if key is None or claims is None:
             return None
         secret: tuple[str, int] | None

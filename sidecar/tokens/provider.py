@@ -10,13 +10,15 @@ import httpx
 import jwt
 
 from sidecar.clock import Clock
+from sidecar.config.outbound import REQUEST_ERRORS, transport_options
 from sidecar.core.errors import Unavailable
 from sidecar.core.times import DAY
 from sidecar.tokens.verifying import VerifyKey
 
 log = logging.getLogger(__name__)
 
-ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA")
+_RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
+ALGORITHMS = (*_RSA, "ES256", "ES384", "ES512", "EdDSA")
 
 _BELIEVED_FOR = DAY  # while the provider cannot be reached
 _REFRESH_SECONDS = 300
@@ -26,14 +28,17 @@ _WAIT_SECONDS = 1.5  # a request gives up before the fetch does, which may still
 _BURST = 5
 _SECONDS_PER_FETCH = 10
 _MOST_BYTES = 1 << 20
-_UNFETCHABLE = (httpx.HTTPError, httpx.InvalidURL, TimeoutError, ValueError, TypeError, KeyError, RecursionError)
+_UNFETCHABLE = (*REQUEST_ERRORS, TimeoutError, ValueError, TypeError, KeyError, RecursionError)
 
 
 def _usable(jwk: Any) -> VerifyKey | None:
     with suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
         key = jwt.PyJWK(jwk)
         if key.algorithm_name in ALGORITHMS and jwk.get("use", "sig") == "sig" and "d" not in jwk:
-            return VerifyKey(key.algorithm_name, key.key)
+            # `alg` is optional. A curve settles the algorithm, but an RSA key serves for any of six.
+            return VerifyKey(
+                key.algorithm_name, key.key, also=_RSA if jwk["kty"] == "RSA" and not jwk.get("alg") else ()
+            )
     return None
 
 
@@ -41,7 +46,11 @@ class ProviderKeys:
     def __init__(self, url: str, clock: Clock) -> None:
         self._url = url
         self._clock = clock
-        self._client = httpx.AsyncClient(timeout=_FETCH_SECONDS, headers={"accept-encoding": "identity"})
+        self._client = httpx.AsyncClient(
+            transport=httpx.AsyncHTTPTransport(**transport_options(url, "identity.jwks_url")),
+            timeout=_FETCH_SECONDS,
+            headers={"accept-encoding": "identity"},
+        )
         self._keys: dict[str | None, VerifyKey] = {}
         self._fetch: asyncio.Task[bool] | None = None
         self._spent_until = float("-inf")

@@ -1,6 +1,7 @@
 """Checking a JWT's signature against one key, whoever issued it."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,11 +18,12 @@ Claims = dict[str, Any]
 
 @dataclass(slots=True)
 class VerifyKey:
-    """One algorithm to a key. `ends_at` is changed in place, so that tokens already seen follow it."""
+    """One algorithm to a key, or one family. `ends_at` is changed in place, so that tokens already seen follow it."""
 
     algorithm: str
     key: Any = field(repr=False)
     ends_at: float = FOREVER
+    also: tuple[str, ...] = ()  # other algorithms for the same type of key
 
 
 def header_of(token: str) -> dict[str, Any] | None:
@@ -36,24 +38,31 @@ def unverified_claims(token: str) -> Claims:
     return jwt.decode(token, options={"verify_signature": False})
 
 
-def verified_claims(token: str, key: VerifyKey, issuer: str | None, audience: str | None, now: float) -> Claims | None:
-    """Requires `exp` and leaves judging it to the decision, which runs on every request."""
+def claim_at(claims: Claims, path: str) -> Any:
+    """A claim's own name may hold dots, as Auth0's namespaced ones do, so the longest name wins."""
+    if path in claims:
+        return claims[path]
+    for cut in reversed([index for index, character in enumerate(path) if character == "."]):
+        if isinstance(inner := claims.get(path[:cut]), dict):
+            return claim_at(inner, path[cut + 1 :])
+    return None
+
+
+def verified_claims(token: str, key: VerifyKey, expected: Callable[[Claims, float], bool], now: float) -> Claims | None:
+    """Requires `exp` and leaves judging it to the decision, which runs on every request.
+
+    `expected` sees only claims whose signature has verified.
+    """
     try:
         claims = jwt.decode(
             token,
             key.key,
-            [key.algorithm],
-            {
-                "require": ["exp", "sub"],
-                "verify_exp": False,
-                "verify_iat": False,
-                "verify_nbf": False,
-                "verify_aud": audience is not None,
-            },
-            issuer=issuer,
-            audience=audience,
+            [key.algorithm, *key.also],
+            {"verify_exp": False, "verify_iat": False, "verify_nbf": False, "verify_aud": False},
         )
     except _UNREADABLE:
+        return None
+    if not expected(claims, now):
         return None
     starts, ends = claims.get("nbf", 0), claims["exp"]
     if type(starts) not in (int, float) or type(ends) not in (int, float) or not 0 <= ends < FOREVER // 1000:
