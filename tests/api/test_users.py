@@ -168,3 +168,14 @@ async def test_a_rejected_credential_never_falls_through(api):
 
     for sent in (api_key("x" * 20) | OWNER, bearer("x" * 20) | cookie, {"Cookie": cookie["Cookie"] + "; session=x"}):
         assert outcome(await api.get("/v1/keys", headers=sent)) == (401, "INVALID_KEY")
+
+
+async def test_an_owner_sees_only_their_own_tenants_suspensions_and_a_slug_must_name_the_tenant(api):
+    await api.suspend("globex", "a-rivals-user")
+    await api.suspend("acme", "a-colleague")
+    two = user("u", [{"id": "acme", "slug": "a"}, {"id": "globex", "slug": "g"}])
+
+    page = (await api.get("/console/suspensions", headers=OWNER)).text
+    assert "a-colleague" in page and "a-rivals-user" not in page
+    mixed = {"name": "n", "organizationId": "acme", "orgSlug": "g"}
+    await api.manage("POST", "/api/auth/api-keys", mixed, who=two, expect=403)

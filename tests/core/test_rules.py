@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sidecar.config.settings import Route
 from sidecar.core.paths import read_host, read_path
-from sidecar.core.rules import Rules
+from sidecar.core.rules import Rule, Rules
 
 
 def rules_of(*routes):
@@ -171,3 +171,13 @@ def test_one_pattern_finds_what_trying_each_rule_in_turn_would(specs, asked):
     found = rules.match("GET", "", "".join(f"/{segment}" for segment in asked))
 
     assert (found and found[0].cost) == expected
+
+
+def test_a_rule_for_a_host_cannot_be_got_round_by_case_or_by_encoded_slashes():
+    guarded = Rule(segments=("admin", "keys"), host=read_host(b"API.example"))
+    rules = Rules([guarded, Rule(segments=("**",), public=True)])
+
+    assert read_host(b"Api.Example") == "api.example"
+    assert rules.match("GET", "api.example", "/admin/keys") == (guarded, None)
+    with pytest.raises(ValueError, match="slash"):
+        rules.match("GET", "api.example", read_path(b"/admin%2Fkeys", True))

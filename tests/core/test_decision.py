@@ -1,0 +1,13 @@
+import pytest
+
+from sidecar.core.decision import Facts, decide
+from sidecar.core.principals import Principal
+from sidecar.core.records import Record, Status
+
+
+@pytest.mark.parametrize(("field", "code"), [("expires_at", "EXPIRED"), ("secret_ends_at", "INVALID_KEY")])
+def test_an_end_holds_from_its_very_millisecond(field, code):
+    record = Record(Principal.INTEGRATION, Status.ACTIVE, **{field: 1000})
+
+    assert decide(record, Facts(), 999) is record
+    assert decide(record, Facts(), 1000).code == code
