@@ -1,13 +1,14 @@
 """Measures the sidecar on loopback and prints Markdown. Needs Linux, wrk and two idle cores."""
 
 import argparse
+import itertools
 import os
 import shutil
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from bench import chart, latency, memory, throughput
+from bench import chart, latency, memory, neighbours, throughput
 from bench.rig import Rig
 
 
@@ -16,6 +17,7 @@ def main() -> None:
     cases = {
         "cache": partial(throughput.from_cache, keep=rows),
         "flood": memory.flood,
+        "neighbours": neighbours.neighbours,
         "revoke": latency.revoke,
         "memory": memory.memory,
         "scale": latency.scale,
@@ -35,7 +37,8 @@ def main() -> None:
     with ExitStack() as stack:
         rig = Rig(stack, arguments.rounds, arguments.seconds)
         for name in arguments.cases or cases:
-            print(f"## {name}\n", *cases[name](rig), "", sep="\n", flush=True)
+            for line in itertools.chain([f"## {name}\n"], cases[name](rig), [""]):
+                print(line, flush=True)
     if arguments.chart and rows:
         arguments.chart.write_text(chart.render(rows))
 

@@ -1,6 +1,7 @@
 """The stored keys. Each follows from its number, so that requests can be made without reading the store."""
 
 import asyncio
+from collections.abc import Callable
 
 from sidecar.config.load import load_config
 from sidecar.core.keyformat import digest_of
@@ -9,7 +10,7 @@ from sidecar.core.pepper import Scheme
 from sidecar.core.records import Key
 from sidecar.management.opening import open_for_command
 from sidecar.store import keys, secrets
-from tests.support.stores import PostgresStore
+from tests.support.stores import PostgresStore, SqliteStore
 
 SCOPE = "traces:write"
 IN_USE = range(10_000)
@@ -41,7 +42,7 @@ def address_of(n: int) -> str:
     return f"10.{n >> 8 & 255}.{n & 255}.7"
 
 
-def _key(n: int) -> Key:
+def key_of(n: int) -> Key:
     return Key(
         id=id_of(n),
         tenant_id=tenant_of(n),
@@ -55,17 +56,17 @@ def _key(n: int) -> Key:
     )
 
 
-async def _insert(store: PostgresStore, count: int) -> None:
+async def insert(store: PostgresStore | SqliteStore, every: range, make: Callable[[int], Key]) -> None:
     async with open_for_command(load_config(store.environment)) as opened:
-        for start in range(0, count, _BATCH):
-            numbers = range(start, min(start + _BATCH, count))
+        for start in range(0, len(every), _BATCH):
+            numbers = every[start : start + _BATCH]
             stored = (secrets.Secret(id_of(n), 1, Scheme.SHA256, digest_of(secret_of(n))) for n in numbers)
             async with opened.db.slow.transaction() as tx:
-                await keys.insert(tx, map(_key, numbers))
+                await keys.insert(tx, map(make, numbers))
                 await secrets.insert(tx, stored, await secrets.writing_pepper(tx, opened.peppers))
 
 
 def fill(store: PostgresStore, count: int) -> None:
-    asyncio.run(_insert(store, count))
+    asyncio.run(insert(store, range(count), key_of))
     for statement in (_PLAIN_TABLE, "VACUUM ANALYZE", "CHECKPOINT"):
         store.sql(statement)

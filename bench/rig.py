@@ -19,7 +19,7 @@ from tests.support.api import ADMIN
 from tests.support.postgres import Postgres
 from tests.support.processes import Sidecar
 from tests.support.programs import ROOT, Program, clean_environment, free_port
-from tests.support.stores import PostgresStore
+from tests.support.stores import PATIENT, PostgresStore, SqliteStore
 
 
 class Rig:
@@ -28,14 +28,14 @@ class Rig:
         self._server_core, self._load_core, *_ = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {self._load_core})  # which PostgreSQL and wrk inherit
         self.directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self._postgres = stack.enter_context(Postgres("fsync=on", "shared_buffers=1GB", "max_wal_size=4GB"))
+        self.postgres = stack.enter_context(Postgres("fsync=on", "shared_buffers=1GB", "max_wal_size=4GB"))
         self._stores: dict[int, PostgresStore] = {}
         self._files = itertools.count()
 
     def store(self, size: int) -> PostgresStore:
         if size not in self._stores:
             print(f"storing {size:,} keys", file=sys.stderr)
-            self._stores[size] = PostgresStore(self._postgres)
+            self._stores[size] = PostgresStore(self.postgres)
             keys.fill(self._stores[size], size)
         return self._stores[size]
 
@@ -50,8 +50,12 @@ class Rig:
             program.stop()
 
     def sidecar(self, size: int = 100_000) -> AbstractContextManager[Program]:
+        return self.sidecar_on(self.store(size))
+
+    def sidecar_on(self, store: PostgresStore | SqliteStore, **settings: object) -> AbstractContextManager[Program]:
         """`sidecar serve` with its defaults, and 20 routes."""
-        return self._pinned(Sidecar(self.store(size).environment, self.directory, routes=load.ROUTES))
+        environment = {name: value for name, value in store.environment.items() if name not in PATIENT}
+        return self._pinned(Sidecar(environment, self.directory, routes=load.ROUTES, **settings))
 
     def other(self, name: str, size: int = 100_000) -> AbstractContextManager[Program]:
         port, environment = free_port(), clean_environment() | self.store(size).environment

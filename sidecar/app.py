@@ -3,20 +3,23 @@
 import asyncio
 import logging
 import os
-import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
 
 from sidecar import __version__
 from sidecar.cache.changes import Changes
 from sidecar.cache.follower import Follower
 from sidecar.cache.lease import Lease
 from sidecar.cache.records import RecordCache
+from sidecar.cache.witness import new_process_id, showing_life, witness_for
 from sidecar.clock import Clock
 from sidecar.config.load import Config
 from sidecar.core.errors import Unavailable
+from sidecar.core.limits import tenant_owner
 from sidecar.core.pepper import Peppers
+from sidecar.management.allowances import Allowances
 from sidecar.management.audit import AuditLog
 from sidecar.management.callers import Callers
 from sidecar.management.console_sessions import ConsoleSessions
@@ -31,7 +34,7 @@ from sidecar.management.suspensions import Suspensions
 from sidecar.metering.limiter import Limiter
 from sidecar.metering.usage import Usage
 from sidecar.metrics import Metrics
-from sidecar.store import fleet, signing
+from sidecar.store import fleet, indexes, signing
 from sidecar.store.database import Database
 from sidecar.tokens.issuer import Issuer
 from sidecar.tokens.keyring import KeyRing
@@ -50,10 +53,6 @@ log = logging.getLogger(__name__)
 Job = Callable[[], Awaitable[None]]
 
 
-def new_process_id() -> str:
-    return f"proc_{secrets.token_hex(8)}"
-
-
 async def _keep_running(job: Job) -> None:
     while True:
         try:
@@ -63,15 +62,10 @@ async def _keep_running(job: Job) -> None:
         await asyncio.sleep(1)
 
 
-@asynccontextmanager
-async def _in_background(*jobs: Job) -> AsyncIterator[None]:
-    tasks = [asyncio.create_task(_keep_running(job)) for job in jobs]
-    try:
-        yield
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+async def _end(*tasks: asyncio.Task[None]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 async def _join_fleet(follower: Follower) -> None:
@@ -82,12 +76,88 @@ async def _join_fleet(follower: Follower) -> None:
     return await follower.renew()
 
 
-async def _open_issuer(config: Config, db: Database, peppers: Peppers, url: str, metrics: Metrics) -> Issuer:
+@dataclass(frozen=True, kw_only=True)
+class _Lasting:
+    """The parts that a reload leaves as they are."""
+
+    url: str
+    clock: Clock
+    metrics: Metrics
+    db: Database
+    peppers: Peppers
+    ring: KeyRing
+    issuer_name: str
+    lease: Lease
+    cache: RecordCache
+    changes: Changes
+    limiter: Limiter
+    usage: Usage
+    guard: FailureGuard
+    operations: Operations
+
+
+def _services(config: Config, parts: _Lasting, users: Users) -> Services:
     settings, legacy_key = config.settings, config.secrets.legacy
-    await ensure_signing_key(db, peppers, settings.tokens.algorithm)
-    name = settings.server.public_url or await signing.settle_issuer(db.slow, url)
-    marks = [pepper.lookup(f"legacy key:{legacy_key}".encode())[:16] for pepper in peppers if legacy_key]
-    return Issuer(KeyRing(db, peppers, settings.tokens), settings.tokens, name, marks, metrics)
+    db, clock, cache, guard, changes = parts.db, parts.clock, parts.cache, parts.guard, parts.changes
+    marks = [pepper.lookup(f"legacy key:{legacy_key}".encode())[:16] for pepper in parts.peppers if legacy_key]
+    issuer = Issuer(parts.ring, settings.tokens, parts.issuer_name, marks, parts.metrics)
+    shared_keys = SharedKeys(config.secrets, settings.legacy.scopes or (), cache)
+    holders = TokenHolders(issuer, users, cache, parts.lease, shared_keys.legacy_scopes, clock)
+    finder = Finder(cache, shared_keys, holders, guard)
+    verifier = Verifier(finder, parts.limiter, parts.usage, clock)
+    allowances = Allowances(settings.keys)
+    key_writer = KeyWriter(changes, parts.peppers, allowances, settings.keys, clock)
+    return Services(
+        settings=settings,
+        public_url=settings.server.public_url or parts.url,
+        clock=clock,
+        metrics=parts.metrics,
+        shared_keys=shared_keys,
+        guard=guard,
+        verifier=verifier,
+        callers=Callers(verifier, holders, clock),
+        explainer=Explainer(db, verifier),
+        issuer=issuer,
+        exchange=Exchange(verifier, issuer, parts.lease, guard, parts.usage, settings, clock),
+        self_service=SelfService(db, finder, verifier, key_writer, guard, settings.keys.self_revoke),
+        key_reader=KeyReader(db, clock),
+        key_writer=key_writer,
+        suspensions=Suspensions(db, changes, allowances, clock),
+        console=ConsoleSessions(db, users, config.secrets.admin, clock),
+        audit_log=AuditLog(db),
+        operations=parts.operations,
+    )
+
+
+class Running:
+    """The application, which can be given new settings while it serves."""
+
+    def __init__(self, config: Config, parts: _Lasting, stack: AsyncExitStack) -> None:
+        self._parts = parts
+        self._stack = stack
+        self._identity = config.settings.identity
+        self._users = Users(self._identity, parts.clock)
+        self._refreshing: asyncio.Task[None] | None = None
+        self._follow_provider()
+        self.app = Application(_services(config, parts, self._users))
+
+    def _follow_provider(self) -> None:
+        if self._refreshing:
+            self._refreshing.cancel()
+        if provider := self._users.provider:
+            self._refreshing = asyncio.create_task(_keep_running(provider.run))
+            self._stack.push_async_callback(provider.close)
+            self._stack.push_async_callback(_end, self._refreshing)
+
+    def reload(self, config: Config) -> None:
+        identity = config.settings.identity
+        # The same provider keeps its keys, so that a reload does not depend on reaching it.
+        kept = self._users.provider if identity.jwks_url == self._identity.jwks_url else None
+        users = Users(identity, self._parts.clock, kept)
+        self.app.serve_with(_services(config, self._parts, users))
+        self._identity, self._users = identity, users
+        if not kept:
+            self._follow_provider()
 
 
 @asynccontextmanager
@@ -97,59 +167,54 @@ async def open_app(
     clock: Clock,
     metrics: Metrics,
     process_id: str | None = None,
-) -> AsyncIterator[Application]:
-    """`url` is the listener's. A `process_id` is taken over from a process that is dead, if there was one."""
+    predecessor: str | None = None,
+) -> AsyncIterator[Running]:
+    """`url` is the listener's. A `predecessor` is a process that is known to be dead."""
     settings = config.settings
     async with open_store(config, metrics) as (db, peppers), AsyncExitStack() as stack:
         with as_setup_error(db):
-            issuer = await _open_issuer(config, db, peppers, url, metrics)
-            lease = Lease(clock.steady)
+            await ensure_signing_key(db, peppers, settings.tokens.algorithm)
+            issuer_name = settings.server.public_url or await signing.settle_issuer(db.slow, url)
+            ring, lease, witness = KeyRing(db, peppers, settings.tokens), Lease(clock.steady), witness_for(config)
             cache = RecordCache(db, peppers, lease, metrics, settings.cache.max_keys)
+            changes = Changes(db, settings.cache, clock, metrics, witness)
             process = fleet.Process(
-                *(process_id or new_process_id(), socket.gethostname(), os.getpid(), __version__),
-                *(tuple(pepper.id for pepper in peppers), settings.cache.max_stale, clock.now()),
+                id=stack.enter_context(showing_life(witness, process_id or new_process_id())),
+                host=socket.gethostname(),
+                pid=os.getpid(),
+                version=__version__,
+                pepper_ids=tuple(pepper.id for pepper in peppers),
+                max_stale=settings.cache.max_stale,
+                started_at=clock.now(),
             )
-            follower = Follower(db, cache, lease, process, clock, metrics, issuer.ring.reload)
+            follower = Follower(db, cache, lease, process, clock, metrics, ring.reload)
             usage = Usage(db, clock, metrics)
-            limiter = Limiter(db, clock, metrics, settings.cache.max_keys)
+            limiter = Limiter(db, clock, metrics, settings.cache.max_keys, follower.is_alone)
+            follower.on_change = lambda key_ids, tenant_ids: limiter.recall([*key_ids, *map(tenant_owner, tenant_ids)])
             for close in (usage.close, limiter.close, follower.leave):  # run last to first
                 stack.push_async_callback(close)
-            if process_id:
-                await fleet.deregister(db.slow, process_id)
+            if predecessor:
+                await fleet.deregister(db.slow, predecessor)
+            await changes.bury_the_dead()
             await _join_fleet(follower)
 
-        users = Users(settings.identity, clock)
-        guard = FailureGuard(settings.tokens.failures_per_minute, clock)
-        shared_keys = SharedKeys(config.secrets, settings.legacy.scopes or (), cache)
-        holders = TokenHolders(issuer, users, cache, lease, shared_keys.legacy_scopes, clock)
-        finder = Finder(cache, shared_keys, holders, guard)
-        verifier = Verifier(finder, limiter, usage, clock)
-        changes = Changes(db, settings.cache, clock, metrics)
-        key_writer = KeyWriter(changes, peppers, settings.keys, clock)
-        services = Services(
-            settings=settings,
-            public_url=settings.server.public_url or url,
+        parts = _Lasting(
+            url=url,
             clock=clock,
             metrics=metrics,
-            shared_keys=shared_keys,
-            guard=guard,
-            verifier=verifier,
-            callers=Callers(verifier, holders, clock),
-            explainer=Explainer(db, verifier),
-            issuer=issuer,
-            exchange=Exchange(verifier, issuer, lease, guard, usage, settings, clock),
-            self_service=SelfService(db, finder, verifier, key_writer, guard, settings.keys.self_revoke),
-            key_reader=KeyReader(db, clock),
-            key_writer=key_writer,
-            suspensions=Suspensions(db, changes, clock),
-            console=ConsoleSessions(db, users, config.secrets.admin, clock),
-            audit_log=AuditLog(db),
+            db=db,
+            peppers=peppers,
+            ring=ring,
+            issuer_name=issuer_name,
+            lease=lease,
+            cache=cache,
+            changes=changes,
+            limiter=limiter,
+            usage=usage,
+            guard=FailureGuard(settings.tokens.failures_per_minute, clock),
             operations=Operations(db, follower, settings.retention, clock),
         )
-
-        jobs: list[Job] = [follower.run, lambda: db.driver.watch(follower.wake), usage.run, limiter.run]
-        if users.provider:
-            stack.push_async_callback(users.provider.close)
-            jobs.append(users.provider.run)
-        async with _in_background(*jobs, services.operations.run):
-            yield Application(services)
+        jobs: list[Job] = [follower.run, follower.keep_watch, lambda: db.driver.watch(follower.wake)]
+        jobs += [usage.run, limiter.run, parts.operations.run, lambda: indexes.build_the_rest(db)]
+        stack.push_async_callback(_end, *(asyncio.create_task(_keep_running(job)) for job in jobs))
+        yield Running(config, parts, stack)

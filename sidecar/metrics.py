@@ -57,10 +57,15 @@ CACHE_SIZE = _family("cache_size", "gauge", "Cached records").cell()
 STORE_LATENCY = _family("store_duration_seconds", "histogram", "Time taken by the store", operation=OPERATIONS)
 STORE_ERRORS = _family("store_errors_total", "counter", "Store calls that failed or timed out", operation=OPERATIONS)
 LAST_SYNC = _family("seconds_since_sync", "age", "Time since the change log was read, by the slowest worker").cell()
+LAST_HEARTBEAT = _family(
+    "seconds_since_heartbeat", "age", "Time since the store took the slowest worker's write"
+).cell()
 CHANGES = _family("changes_total", "counter", "Changes made through this replica", confirmed=("true", "false"))
 TOKENS_ISSUED = _family("tokens_issued_total", "counter", "Tokens signed").cell()
 USAGE_BACKLOG = _family("usage_backlog", "gauge", "Usage counts and events waiting to be written").cell()
-USAGE_DROPPED = _family("usage_dropped_total", "counter", "Usage counts and events lost to a full backlog").cell()
+USAGE_DROPPED = _family(
+    "usage_dropped_total", "counter", "Usage counts and events lost to a full backlog, or refused by the store"
+).cell()
 SPENT_ALONE = _family("limit_spent_alone_total", "counter", "Cost admitted while the store was down").cell()
 WORKER_RESTARTS = _family("worker_restarts_total", "counter", "Workers replaced after they died").cell()
 

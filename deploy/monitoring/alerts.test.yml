@@ -38,6 +38,22 @@ tests:
           - {labels: '{alertname="SidecarUsageBacklog", instance="bad"}', value: 1}
           - {labels: '{alertname="SidecarUsageDropped", instance="bad"}', value: 1}
 
+  - name: the store is read-only, or full
+    interval: 30s
+    input_series:
+      - *up
+      - {series: 'sidecar_seconds_since_sync{instance="bad"}', values: 1x20}
+      - {series: 'sidecar_seconds_since_heartbeat{instance="bad"}', values: 1 20+30x19}
+      - {series: 'sidecar_seconds_since_heartbeat{instance="full"}', values: 1x20}
+      - {series: 'sidecar_store_errors_total{instance="full", operation="usage"}', values: 0+10x20}
+      - {series: 'sidecar_store_errors_total{instance="good", operation="read"}', values: 0x5 1x15}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - {labels: '{alertname="SidecarStoreRefusesWrites", instance="bad"}', value: 1}
+          - {labels: '{alertname="SidecarStoreErrors", instance="full"}', value: 1}
+
   - name: a worker dies, and one change goes unconfirmed
     interval: 1m
     input_series:

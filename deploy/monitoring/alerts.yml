@@ -15,6 +15,22 @@ groups:
         annotations:
           summary: A replica has lost its store. It answers from memory for cache.max_stale, then with 503.
 
+      - alert: SidecarStoreRefusesWrites
+        expr: sidecar_seconds_since_heartbeat > 15 unless sidecar_seconds_since_sync > 15
+        labels: {severity: critical}
+        annotations:
+          summary: The store answers but takes no writes. It may be read-only or full. No key can be revoked.
+
+      # A full disk can still take a heartbeat, which needs no new page.
+      - alert: SidecarStoreErrors
+        expr: |
+          sum by (job, instance) (increase(sidecar_store_errors_total[1m])) > 0
+            unless on (job, instance) sidecar_seconds_since_heartbeat > 15
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Calls to the store keep failing. It may be full, or something may hold a lock.
+
       - alert: SidecarCannotDecide
         expr: |
           sum by (job) (rate(sidecar_decisions_total{code=~"UNAVAILABLE|INTERNAL"}[5m]))
@@ -60,7 +76,7 @@ groups:
         expr: increase(sidecar_usage_dropped_total[10m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: The backlog is full, and usage counts or events are being lost.
+          summary: Usage counts or events are being lost, to a full backlog or because the store refuses them.
 
       - alert: SidecarWorkerRestarts
         expr: increase(sidecar_worker_restarts_total[15m]) > 0

@@ -2,17 +2,21 @@
 
 import asyncio
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
+from sidecar.cache.witness import Witness
 from sidecar.clock import Clock
 from sidecar.config.settings import Cache
 from sidecar.core.errors import Unavailable
 from sidecar.metrics import CHANGES, Metrics
 from sidecar.store import fleet
-from sidecar.store.database import Database, Queries
+from sidecar.store.batcher import Batcher
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 
+EVERYTHING = ("all", "")
 _ROUNDING = 0.002  # the store's clock is read in whole milliseconds, at the heartbeat and again here
 
 
@@ -30,21 +34,42 @@ class Write:
 
 
 class Changes:
-    def __init__(self, db: Database, settings: Cache, clock: Clock, metrics: Metrics) -> None:
+    def __init__(self, db: Database, settings: Cache, clock: Clock, metrics: Metrics, witness: Witness) -> None:
         self._db = db
         self._settings = settings
         self._clock = clock
         self._cells = metrics.cells
+        self._witness = witness
+        # However many changes wait, they share one query, which leaves room for the heartbeat.
+        self._polls = Batcher(self._poll, db.timeout, concurrency=1)
 
     @asynccontextmanager
-    async def writing(self) -> AsyncIterator[Write]:
-        """A transaction that holds the change lock. Pass what it yields to `confirm` afterwards."""
-        async with self._db.writes.transaction() as tx:
-            await fleet.lock_for_change(tx)
+    async def writing(self, about: tuple[str, str] | None = None, revoking: bool = False) -> AsyncIterator[Write]:
+        """A transaction that holds the change lock. Pass what it yields to `confirm` afterwards.
+
+        `about` is the kind and subject that processes must drop. A change that is `revoking` waits behind no other.
+        """
+        async with (self._db.revokes if revoking else self._db.writes).transaction() as tx:
+            before = await fleet.lock_for_change(tx)
             write = Write(tx)
             yield write
-            # The newest revision, even if this write made none: a repeated revoke waits for the first one.
             write.revision, write.longest_lease = await fleet.revision_and_longest_lease(tx)
+            if about and write.revision == before:
+                # That the store already says so proves nothing: it may have been changed with its triggers off.
+                await fleet.log_change(tx, *about)
+                write.revision += 1
+
+    async def _poll(self, revisions: list[int]) -> Mapping[int, dict[str, int]]:
+        """For each revision: the processes that have not recorded it, with the milliseconds left of their leases."""
+        behind = await fleet.leases_behind(self._db.sync, max(revisions))
+        alive = {process: lease for process, lease in behind.items() if not self._witness.is_dead(process)}
+        return {asked: {p: left for p, (applied, left) in alive.items() if applied < asked} for asked in revisions}
+
+    async def bury_the_dead(self) -> None:
+        for process_id in await fleet.lease_ends(self._db.slow):
+            if self._witness.is_dead(process_id):
+                await fleet.deregister(self._db.slow, process_id)
+                self._witness.forget(process_id)
 
     async def confirm(self, write: Write) -> Propagation:
         longest = max(write.longest_lease, self._settings.max_stale) / 1000
@@ -65,7 +90,7 @@ class Changes:
         while True:
             with suppress(Unavailable, TimeoutError):
                 async with asyncio.timeout(max(deadline - steady(), 0.1)):
-                    behind = await fleet.leases_behind(self._db.sync, revision)
+                    behind = await self._polls.get(revision) or {}
                 now = steady()
                 if ends is None:
                     ends = {process: now + left / 1000 + _ROUNDING for process, left in behind.items()}

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 
 from sidecar.cache.lease import Lease
@@ -10,7 +10,7 @@ from sidecar.cache.records import RecordCache
 from sidecar.clock import Clock
 from sidecar.core.errors import Unavailable
 from sidecar.core.pepper import MissingPepper
-from sidecar.metrics import LAST_SYNC, Metrics
+from sidecar.metrics import LAST_HEARTBEAT, LAST_SYNC, Metrics
 from sidecar.store import fleet
 from sidecar.store.database import Database, cause_of
 from sidecar.store.fleet import Process
@@ -45,6 +45,21 @@ class Follower:
         self._applied: fleet.Change | None = None
         self._woken = asyncio.Event()
         self._synced_at = float("-inf")
+        self._failing = self._store_is_gone = False
+        self.on_change: Callable[[Collection[str], Collection[str]], None] = lambda key_ids, tenant_ids: None
+
+    def is_alone(self) -> bool:
+        """True while the store cannot be reached at all. Slow is not down."""
+        return self._store_is_gone
+
+    async def keep_watch(self) -> None:
+        """Whenever the change log has gone unread for too long, finds out whether the store is still there."""
+        while True:
+            await asyncio.sleep(0.1)
+            synced_at = self._synced_at
+            if self._failing or self._clock.steady() - synced_at > self._interval + 0.5:
+                self._store_is_gone = await self._db.driver.is_gone() and synced_at == self._synced_at
+                await asyncio.sleep(1 if self._store_is_gone or synced_at == self._synced_at else 3)
 
     def wake(self) -> None:
         self._woken.set()
@@ -57,10 +72,10 @@ class Follower:
         began = self._clock.steady()
         try:
             await fleet.heartbeat(self._db.sync, self._process, self._applied or fleet.NOTHING_YET)
-        except Unavailable as error:
-            if not isinstance(error.__cause__, TimeoutError):
-                await self._sync()  # a store that takes no writes may still have changes to tell
+        except Unavailable:
+            await self._sync()  # a store that takes no writes may still have changes to tell
             raise
+        self._cells[LAST_HEARTBEAT] = self._clock.wall()
         # Only now may the lease grow: until the heartbeat committed, a writer may have taken this process for dead
         # and not waited for it, and only a sync begun after that commit is sure to bring that writer's change.
         await self._sync()
@@ -71,6 +86,7 @@ class Follower:
         before = self._applied
         self._applied = applied = await self._apply_changes()
         self._synced_at = self._clock.steady()
+        self._store_is_gone = False
         self._cells[LAST_SYNC] = self._clock.wall()
         if applied != before:
             await fleet.record_applied(self._db.sync, self._process.id, applied)
@@ -84,16 +100,16 @@ class Follower:
         if not intact or len(entries) == _MOST_CHANGES or any(change.kind not in ("key", "tenant") for change in news):
             return await self._start_over()
         if news:
-            self._cache.evict(
-                key_ids={change.subject for change in news if change.kind == "key"},
-                tenant_ids={change.subject for change in news if change.kind == "tenant"},
-            )
+            key_ids = {change.subject for change in news if change.kind == "key"}
+            tenant_ids = {change.subject for change in news if change.kind == "tenant"}
+            self._cache.evict(key_ids, tenant_ids)
+            self.on_change(key_ids, tenant_ids)
         return entries[-1]
 
     async def _start_over(self) -> fleet.Change:
         last = await fleet.last_change(self._db.sync)
         try:
-            await self._cache.reload()
+            await self._cache.reload(self._db.sync)
         except MissingPepper:
             self._lease.give_up()
             self._synced_at = float("-inf")
@@ -104,28 +120,27 @@ class Follower:
 
     async def run(self) -> None:
         next_heartbeat = self._clock.steady() + self._interval
-        failing = False
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(next_heartbeat - self._clock.steady()):
                     await self._woken.wait()
             self._woken.clear()
             try:
-                if failing or self._clock.steady() >= next_heartbeat - 0.002:  # timers may fire a little early
+                if self._failing or self._clock.steady() >= next_heartbeat - 0.002:  # timers may fire a little early
                     next_heartbeat = self._clock.steady() + self._interval
                     await self.renew()
                 else:
                     await self._sync()
             except Unavailable as error:
-                if not failing:
-                    log.warning("lost touch with the store: %s", cause_of(error))
-                failing = True
+                if not self._failing:
+                    log.warning("the heartbeat fails: %s", cause_of(error))
+                self._failing = True
                 await asyncio.sleep(_RETRY_SECONDS)
                 self.wake()
             else:
-                if failing:
-                    log.info("in touch with the store again")
-                failing = False
+                if self._failing:
+                    log.info("the heartbeat works again")
+                self._failing = False
 
     async def leave(self) -> None:
         """Call once `run` has ended. Stops answering from memory first: writers will no longer wait for us."""

@@ -14,6 +14,7 @@ from sidecar.metrics import CACHE_HITS, CACHE_MISSES, CACHE_SIZE, Metrics
 from sidecar.store import lookups, secrets, suspensions
 from sidecar.store.batcher import Batcher
 from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 
 Handle = bytes | tuple[str, int]
 """What a record is found by: the SHA-256 of a key, or the key id and version that a token names."""
@@ -89,7 +90,7 @@ class RecordCache:
         found = await self._load(digests, lambda: lookups.by_digests(self._db.lookups, digests, self._peppers))
         if len(found) < len(digests) and not leased:
             # Out of step with the log, this process may have missed a new pepper or scheme: then "unknown" is wrong.
-            await self.reload()
+            await self.reload(self._db.rereads)
         return found
 
     async def _load_versions(self, versions: list[tuple[str, int]]) -> Mapping[tuple[str, int], Record]:
@@ -166,7 +167,7 @@ class RecordCache:
     def forget_unknown(self) -> None:
         self._unknown.clear()
 
-    async def reload(self) -> None:
+    async def reload(self, queries: Queries) -> None:
         """Reads what lookups depend on. Raises MissingPepper if the store has moved to one that we lack."""
-        await secrets.peppers_in_use(self._db.sync, self._peppers)
-        self.foreign.schemes = await secrets.foreign_schemes(self._db.sync)
+        await secrets.peppers_in_use(queries, self._peppers)
+        self.foreign.schemes = await secrets.foreign_schemes(queries)

@@ -6,9 +6,10 @@ import typer
 
 from sidecar.cli.client import call, every, segment
 from sidecar.cli.key_options import moment
-from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, report_change
+from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, report_change, say
 
 tenants = command_group("Suspend and resume tenants and their users.")
+processes = command_group("Work with the processes that `status` lists.")
 
 Tenant = Annotated[str, typer.Argument(metavar="TENANT")]
 User = Annotated[str | None, typer.Option(help="Only this user of the tenant.")]
@@ -80,3 +81,15 @@ def status(as_json: AsJson = False) -> None:
     print()
     columns = {"HASH VERSION": "hashVersion", "SCHEME": "scheme", "KEYS": "keys"}
     return print_records(fleet["hashVersions"], columns, "No keys.")
+
+
+@processes.command()
+def dismiss(
+    process_id: Annotated[str, typer.Argument(metavar="PROCESS")], yes: Yes = False, as_json: AsJson = False
+) -> None:
+    """Say that a process is dead, so that changes no longer wait for it."""
+    confirm(f"Dismiss {process_id}? If it is only cut off, it may accept keys whose revoke is confirmed.", yes)
+    answer = call("DELETE", f"/v1/processes/{segment(process_id)}")
+    if as_json:
+        print_json(answer)
+    say(f"Dismissed {process_id}.")

@@ -36,6 +36,7 @@ app.command()(backups.backup)
 app.command()(backups.restore)
 app.add_typer(keys.app, name="keys")
 app.add_typer(fleet.tenants, name="tenants")
+app.add_typer(fleet.processes, name="processes")
 app.add_typer(serve.config, name="config")
 app.add_typer(secrets.app, name="secrets")
 

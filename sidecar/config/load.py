@@ -1,11 +1,13 @@
 """Defaults < file < environment < flags, and one plain message for whatever is wrong."""
 
+import dataclasses
 import difflib
 import json
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -38,6 +40,7 @@ class Config:
     secrets: Secrets
     database_url: DatabaseUrl | None
     data_dir: Path
+    read_again: Callable[[], "Config"] = dataclasses.field(repr=False, compare=False)
 
 
 def data_directory(environ: Mapping[str, str]) -> Path:
@@ -133,11 +136,19 @@ def load_settings(environ: Mapping[str, str], file: Path | None = None, flags: M
 
 
 def load_config(
-    environ: Mapping[str, str], file: Path | None = None, flags: Mapping[str, Any] = {}, *, save: bool = True
+    environ: Mapping[str, str],
+    file: Path | None = None,
+    flags: Mapping[str, Any] = {},
+    *,
+    save: bool = True,
+    generate: bool = True,
 ) -> Config:
-    """Without `save`, nothing is created on disk."""
+    """Without `save`, nothing is created on disk. Without `generate`, a missing secret is an error."""
     settings = load_settings(environ, file, flags)
     url = variable(environ, "DATABASE_URL")
     database_url = parse_database_url(url) if url else None
     data_dir = data_directory(environ)
-    return Config(settings, load_secrets(environ, settings, None if url else data_dir, save), database_url, data_dir)
+    secrets = load_secrets(environ, settings, None if url else data_dir, save, generate)
+    return Config(
+        settings, secrets, database_url, data_dir, partial(load_config, dict(environ), file, flags, generate=False)
+    )

@@ -117,15 +117,19 @@ def _check(values: Mapping[str, str], settings: Settings) -> None:
         raise SetupError("LEGACY_API_KEY needs legacy.scopes to be set explicitly")
 
 
-def load_secrets(environ: Mapping[str, str], settings: Settings, data_dir: Path | None, save: bool) -> Secrets:
+def load_secrets(
+    environ: Mapping[str, str], settings: Settings, data_dir: Path | None, save: bool, generate: bool
+) -> Secrets:
     """With a data directory, missing required secrets are generated, and kept there if `save`."""
     values = {name: value for name in VARIABLES if (value := variable(environ, name))}
     _check(values, settings)
     if data_dir is not None:
-        values = {**_local_secrets(data_dir, values, save), **values}
+        values = {**(_local_secrets(data_dir, values, save) if generate else stored_secrets(data_dir)), **values}
         _check(values, settings)
     if missing := [name for name in REQUIRED if name not in values]:
-        raise SetupError(f"{' and '.join(missing)} must be set: with PostgreSQL, no secret is generated")
+        raise SetupError(
+            f"{' and '.join(missing)} must be set" + ("" if data_dir else ": with PostgreSQL, no secret is generated")
+        )
     return Secrets(
         peppers=tuple(values[name] for name in ("KEY_HASH_SECRET", "KEY_HASH_SECRET_NEW") if name in values),
         internal=tuple(part.strip() for part in values["INTERNAL_API_SECRET"].split(",")),

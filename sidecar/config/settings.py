@@ -93,6 +93,7 @@ class Keys(Section):
     prefix: Prefix = DEFAULT_PREFIX
     default_limits: Limits = []
     max_per_tenant: Count = 1000
+    max_per_member: Count = 250
     self_revoke: bool = False
 
 

@@ -1,27 +1,94 @@
 """Limits and the windows that they count in."""
 
+import calendar
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
-from sidecar.core.times import SECOND, format_duration, from_datetime, parse_duration, to_datetime
+from sidecar.core.times import DAY, SECOND, format_duration, from_datetime, parse_duration, to_datetime
 
 MAX_AMOUNT = 2**53 - 1  # the largest integer that every JSON reader keeps exact
 FOREVER = 2**62
+REQUESTS = "requests"
+CALENDAR_WINDOWS = ("month", "total")
 
 
 class Limit(NamedTuple):
     limit: int
     window: str
+    meter: str = REQUESTS
+    sliding: bool = False
+    soft: bool = False
+    per: str = "tenant"
+
+    @property
+    def span(self) -> str:
+        """Names its count among its owner's. The size is no part of it, so a count survives an edit."""
+        span = self.window if self.meter == REQUESTS else f"{self.meter}/{self.window}"
+        return span if self.per == "tenant" else f"{span}/each"
+
+
+class Cycle(NamedTuple):
+    """When months begin. A month that was under way when the day changed keeps its start, and so its count."""
+
+    day: int = 1
+    carried: tuple[int, int] = (0, 0)  # that month's start and end
+
+
+CALENDAR = Cycle()
+
+
+class Window(NamedTuple):
+    """One count in the store."""
+
+    owner: str
+    span: str
+    starts_at: int
+
+
+class Bound(NamedTuple):
+    """A limit, applied to the count of one owner: a key, a tenant or a user."""
+
+    owner: str
+    limit: Limit
+    cycle: Cycle = CALENDAR
+
+    def around(self, now: int) -> tuple[Window, int]:
+        """The window that holds `now`, and its end."""
+        starts_at, ends_at = window_around(self.limit.window, now, self.cycle)
+        return Window(self.owner, self.limit.span, starts_at), ends_at
+
+    def kept_until(self, starts_at: int, ends_at: int) -> int:
+        """How long the store needs a window's count."""
+        if self.limit.sliding:
+            return 2 * ends_at - starts_at
+        # Another billing day can make a month last longer. A key's own months follow the calendar.
+        is_keys_own = self.limit.per == "tenant" and not is_shared(self.owner)
+        return ends_at + 62 * DAY if self.limit.window == "month" and not is_keys_own else ends_at
+
+
+# No id holds a control character, so these cannot be taken for a key's.
+def tenant_owner(tenant_id: str) -> str:
+    return f"\x1f{tenant_id}"
+
+
+def user_owner(tenant_id: str, user_id: str) -> str:
+    return f"\x1e{tenant_id}\x1e{user_id}"
+
+
+def is_shared(owner: str) -> bool:
+    return owner.startswith("\x1f")
 
 
 @dataclass(slots=True)
 class Quota:
-    """Where a key stands against one limit. `reset` is in seconds, and None for credits, which never reset."""
+    """Where a caller stands against one limit. `reset` is in seconds, and None for credits, which never reset."""
 
     limit: int
     remaining: int
     reset: int | None
+    bound: Bound
 
     @property
     def look_again(self) -> int:
@@ -31,7 +98,7 @@ class Quota:
 
 def check_window(window: object) -> str:
     """One spelling for each window, so that `60s` and `1m` share a count."""
-    if window in ("month", "total"):
+    if window in CALENDAR_WINDOWS:
         return str(window)
     try:
         length = parse_duration(window)
@@ -42,13 +109,26 @@ def check_window(window: object) -> str:
     return format_duration(length)
 
 
-def window_around(window: str, now: int) -> tuple[int, int]:
+def _start_of_month(months: int, day: int) -> int:
+    """`months` counts from the year 0. A month that is too short for `day` starts on its last."""
+    year, month = months // 12, months % 12 + 1
+    return from_datetime(datetime(year, month, min(day, calendar.monthrange(year, month)[1])))
+
+
+def window_around(window: str, now: int, cycle: Cycle = CALENDAR) -> tuple[int, int]:
     """The start and end of the window that holds `now`."""
     if window == "total":
         return 0, FOREVER
     if window == "month":
-        first = to_datetime(now).replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-        return from_datetime(first), from_datetime((first + timedelta(days=32)).replace(day=1))
-    length = parse_duration(window)
+        if cycle.carried[0] <= now < cycle.carried[1]:
+            return cycle.carried
+        moment = to_datetime(now)
+        months = moment.year * 12 + moment.month - 1
+        months -= now < _start_of_month(months, cycle.day)
+        return _start_of_month(months, cycle.day), _start_of_month(months + 1, cycle.day)
+    length = _length_of(window)
     start = now - now % length
     return start, start + length
+
+
+_length_of = lru_cache(maxsize=256)(parse_duration)

@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 from sidecar.core.addresses import Ranges
-from sidecar.core.limits import FOREVER, Limit
+from sidecar.core.limits import FOREVER, Bound, Limit
 from sidecar.core.principals import Principal, Rank
 
 
@@ -47,8 +47,11 @@ class Key:
     revoked_by: str | None = None
     last_used_at: int | None = None
     request_count: int = 0
+    damaged: tuple[str, ...] = ()  # fields that cannot be read from the store, and are empty here
 
     def status_at(self, now: int) -> Status:
+        if self.damaged and self.status is Status.ACTIVE:
+            return Status.DISABLED  # which is how it is refused
         expired = self.status is Status.ACTIVE and self.expires_at is not None and self.expires_at <= now
         return Status.EXPIRED if expired else self.status
 
@@ -67,7 +70,7 @@ class Record:
     allowlist: Ranges = ()
     allowed_adapters: tuple[str, ...] = ()
     default_adapter: str | None = None
-    limits: tuple[Limit, ...] = ()
+    bounds: tuple[Bound, ...] = ()  # the limits that it spends from
     metadata_json: str = "{}"
     expires_at: int = FOREVER
     secret_ends_at: int = FOREVER  # set once the secret has been rotated away
@@ -96,6 +99,7 @@ class EventType(StrEnum):
     USER_RESUMED = "user_resumed"
     SIGNING_KEY_ROTATED = "signing_key_rotated"
     PEPPER_ROTATED = "pepper_rotated"
+    PROCESS_DISMISSED = "process_dismissed"
 
 
 @dataclass(slots=True, kw_only=True)

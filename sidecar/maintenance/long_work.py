@@ -9,7 +9,7 @@ from sidecar.core.ids import new_id
 from sidecar.core.times import SECOND
 from sidecar.management.opening import OpenStore
 from sidecar.store import fleet, long_work, staging
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 
 Progress = Callable[[str, int, int | None], None]
 """Is told what is being done, how much of it is done, and how much there is, if that is known."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cryptography.exceptions import InvalidTag
 
+from sidecar.cache.changes import EVERYTHING
 from sidecar.core.errors import SetupError
 from sidecar.core.pepper import Pepper, Scheme
 from sidecar.core.principals import OPERATOR
@@ -12,7 +13,7 @@ from sidecar.maintenance.long_work import LongWork, Progress, alone
 from sidecar.management import audit
 from sidecar.management.opening import OpenStore
 from sidecar.store import fleet, rehashing, secrets
-from sidecar.store.database import Queries, Row
+from sidecar.store.driver import Queries, Row
 from sidecar.store.rehashing import SealedSecret, WaitingKey
 from sidecar.store.secrets import Secret, StorePepper
 
@@ -35,7 +36,7 @@ async def _require_fleet_holds(tx: Queries, pepper: Pepper) -> None:
 
 
 async def _start_writing_under(store: OpenStore, work: LongWork, new: StorePepper) -> None:
-    async with store.changes.writing() as write:
+    async with store.changes.writing(EVERYTHING) as write:
         await work.touch(write.tx)
         await _require_fleet_holds(write.tx, new.pepper)
         await secrets.add_pepper(write.tx, *new)
@@ -92,7 +93,7 @@ async def rehash(store: OpenStore, progress: Progress) -> Rehashed:
         # Nothing is written under the old pepper from here on, so one pass finds every row.
         moved = await _move_secrets(store, work, old, new, progress)
         waiting = await rehashing.keys_under(store.db.slow, old.hash_version)
-        async with store.changes.writing() as write:
+        async with store.changes.writing(EVERYTHING) as write:
             await work.touch(write.tx)
             await rehashing.move_signing_keys(write.tx, old, new)
             if not waiting:

@@ -8,9 +8,11 @@ from sidecar.core.errors import bad_request
 from sidecar.core.ids import new_id
 from sidecar.core.principals import Actor
 from sidecar.core.records import Event, EventType, Key
+from sidecar.management.listing import Listing
 from sidecar.management.permissions import standing_in
 from sidecar.store import events
-from sidecar.store.database import Database, Queries
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 from sidecar.store.events import EventFilter
 
 
@@ -48,12 +50,9 @@ class AuditLog:
     def __init__(self, db: Database) -> None:
         self._db = db
 
-    async def page(
-        self, actor: Actor, wanted: EventFilter, limit: int, cursor: str | None = None
-    ) -> tuple[list[Event], str | None]:
+    async def listing(self, actor: Actor, wanted: EventFilter, limit: int, cursor: str | None = None) -> Listing[Event]:
         if cursor is not None and not re.fullmatch(rf"{events.ID_PREFIX}_[0-9a-f]{{1,64}}", cursor):
             raise bad_request("cursor", "is not the nextCursor of an earlier page")
         standing = await standing_in(self._db.reads, actor, wanted.tenant_id)
         wanted = replace(wanted, tenant_id=standing.tenant_id, user_id=standing.only_user or wanted.user_id)
-        found = await events.page(self._db.reads, wanted, limit + 1, cursor)
-        return found[:limit], found[limit - 1].id if len(found) > limit else None
+        return Listing(events.pieces(self._db.reads, wanted, limit + 1, cursor), limit, lambda event: event.id)

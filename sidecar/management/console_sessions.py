@@ -17,7 +17,8 @@ from sidecar.core.times import DAY, HOUR, MINUTE
 from sidecar.management.permissions import Standing, require_principal, standing_in
 from sidecar.store import console_tickets as tickets
 from sidecar.store.console_tickets import Ticket
-from sidecar.store.database import Database, Queries
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 from sidecar.tokens.users import Users
 
 SESSION_LASTS = HOUR

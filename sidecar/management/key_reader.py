@@ -1,24 +1,26 @@
 """Looking at keys."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from sidecar.clock import Clock
-from sidecar.core.errors import Code, Refused, bad_request, refusal
+from sidecar.core.errors import Code, bad_request, refusal
 from sidecar.core.fields import is_name
-from sidecar.core.limits import FOREVER, Limit, window_around
+from sidecar.core.limits import FOREVER, Bound, Limit
 from sidecar.core.principals import Actor
 from sidecar.core.records import Key
 from sidecar.core.times import DAY, HOUR
+from sidecar.management.listing import Listing
 from sidecar.management.permissions import Standing, standing_in
-from sidecar.store import keys, limits, usage
-from sidecar.store.database import Database, Queries
+from sidecar.store import keys, limits, suspensions, usage
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
 
 ANY_KEY = KeyFilter()
-_FULL_PAGE = 1000
+_MANY = 1000
 
 
 @dataclass(frozen=True)
@@ -75,51 +77,47 @@ class KeyReader:
     async def get(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Key:
         return (await visible_key(self._db.reads, actor, key_id, among))[0]
 
-    async def page(
-        self, actor: Actor, wanted: KeyFilter, limit: int, cursor: str | None = None
-    ) -> tuple[Sequence[Key], str | None]:
-        before = None if cursor is None else _position(cursor)
+    async def _visible(self, actor: Actor, wanted: KeyFilter) -> list[KeyFilter]:
+        """What the actor may see of what is wanted, if anything."""
         standing = await _narrowed(self._db.reads, actor, wanted)
         if standing.only_user and wanted.user_id not in (None, standing.only_user):
-            return [], None
-        wanted = replace(wanted, tenant_id=standing.tenant_id, user_id=standing.only_user or wanted.user_id)
-        # A search reads rows until its page is full, which takes a while in a large store.
-        lane = self._db.reads
-        if wanted.search or wanted.status:
-            await keys.get(lane, "")  # but a store that is down is still found out in the usual time
-            lane = self._db.slow
-        found = await keys.page(lane, wanted, self._clock.now(), limit + 1, before)
-        return found[:limit], _cursor(found[limit - 1]) if len(found) > limit else None
+            return []
+        return [replace(wanted, tenant_id=standing.tenant_id, user_id=standing.only_user or wanted.user_id)]
 
-    async def every(self, actor: Actor, wanted: KeyFilter) -> list[Key]:
-        found, cursor = await self.page(actor, wanted, _FULL_PAGE)
-        every = list(found)
-        while cursor:
-            found, cursor = await self.page(actor, wanted, _FULL_PAGE, cursor)
-            every += found
-        return every
+    async def _pieces(
+        self, filters: list[KeyFilter], expected: int = _MANY, before: tuple[int, str] | None = None
+    ) -> AsyncIterator[list[Key]]:
+        for wanted in filters:
+            async for piece in keys.pieces(self._db.reads, wanted, self._clock.now(), expected, before):
+                yield piece
 
-    async def personal(self, actor: Actor, tenant_id: str | None) -> list[Key]:
+    async def listing(
+        self, actor: Actor, wanted: KeyFilter, limit: int | None = None, cursor: str | None = None
+    ) -> Listing[Key]:
+        """With no limit, it is complete."""
+        before = None if cursor is None else _position(cursor)
+        return Listing(self._pieces(await self._visible(actor, wanted), (limit or _MANY) + 1, before), limit, _cursor)
+
+    async def personal(self, actor: Actor, tenant_id: str | None) -> Listing[Key]:
         """A user's own keys, in one tenant or in all that they are in good standing with."""
         wanted = own_keys(actor, tenant_id)
         if tenant_id or actor.picked_tenant or len(actor.memberships) < 2:
-            return await self.every(actor, wanted)
-        found = []
-        for tenant in actor.memberships:
-            with suppress(Refused):
-                found += await self.every(actor, replace(wanted, tenant_id=tenant))
-        return sorted(found, key=lambda key: (key.created_at, key.id), reverse=True)
+            return await self.listing(actor, wanted)
+        members = {(tenant, actor.id) for tenant in actor.memberships}
+        tenants = {tenant for tenant, _ in members - await suspensions.suspended_among(self._db.reads, members)}
+        pieces = ([key for key in piece if key.tenant_id in tenants] async for piece in self._pieces([wanted]))
+        return Listing(pieces, None, _cursor)
 
     async def usage(self, actor: Actor, key_id: str, since: int | None = None, among: KeyFilter = ANY_KEY) -> KeyUsage:
-        """By default, of the last 30 days. What remains of a limit leaves out the slices that processes hold."""
+        """By default, of the last 30 days."""
         key = await self.get(actor, key_id, among)
         now = self._clock.now()
         since = now - 30 * DAY if since is None else since
         hours = await usage.by_hour(self._db.reads, key.id, since - since % HOUR)
-        drawn = await limits.drawn_now(self._db.reads, key.id, now) if key.limits else {}
-        standings = []
-        for limit in key.limits:
-            ends_at = window_around(limit.window, now)[1]
-            remaining = max(limit.limit - drawn.get(limit.window, 0), 0)
-            standings.append((limit, remaining, None if ends_at == FOREVER else ends_at))
+        windows = [Bound(key.id, limit).around(now) for limit in key.limits]
+        found = await limits.standings(self._db.reads, [(window, -1) for window, _ in windows]) if windows else []
+        standings = [
+            (limit, max(limit.limit - standing.drawn + standing.lent, 0), None if ends_at == FOREVER else ends_at)
+            for limit, (_, ends_at), standing in zip(key.limits, windows, found, strict=True)
+        ]
         return KeyUsage(key, hours, standings)

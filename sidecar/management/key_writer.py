@@ -14,13 +14,16 @@ from sidecar.core.pepper import Peppers, Scheme
 from sidecar.core.principals import Actor, Principal, Rank
 from sidecar.core.records import EventType, Key, Record, Status
 from sidecar.core.times import DAY
+from sidecar.management.allowances import Allowances
 from sidecar.management.audit import record_for
 from sidecar.management.key_inputs import KeyEdit, NewKey, Rotation
 from sidecar.management.key_reader import ANY_KEY, visible_key
 from sidecar.management.permissions import Standing, standing_in
 from sidecar.store import keys, secrets, usage
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
+
+_MOST_SECRETS = 100
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,12 @@ def _require_unrevoked(key: Key) -> None:
         raise refusal(Code.CONFLICT, "The key is revoked, and that is final")
 
 
+def _require_readable(key: Key, actor: Actor) -> None:
+    """What a damaged field held is unknown, so nobody can be shown to have the right to it."""
+    if key.damaged and not actor.is_operator:
+        raise refusal(Code.CONFLICT, "The key is damaged in the store: revoke it, or ask the operator to mend it")
+
+
 def _require_limits_right(actor: Actor) -> None:
     if not actor.is_operator:
         raise refusal(Code.FORBIDDEN, "Only the operator sets limits", field="limits")
@@ -69,10 +78,13 @@ def _switched(key: Key, enabled: bool, standing: Standing) -> Key:
 
 
 class KeyWriter:
-    def __init__(self, changes: Changes, peppers: Peppers, settings: Keys, clock: Clock) -> None:
+    def __init__(
+        self, changes: Changes, peppers: Peppers, allowances: Allowances, settings: Keys, clock: Clock
+    ) -> None:
         self._changes = changes
         self._peppers = peppers
         self._settings = settings
+        self._allowances = allowances
         self._clock = clock
 
     async def _store_secret(self, tx: Queries, key: Key, secret: str) -> None:
@@ -85,9 +97,7 @@ class KeyWriter:
         standing.require_scopes(new.scopes or ())
         if new.limits:
             _require_limits_right(standing.actor)
-        most = self._settings.max_per_tenant
-        if await keys.count_unrevoked(tx, standing.one_tenant, most) >= most:
-            raise refusal(Code.CONFLICT, f"The tenant has {most} keys, which is keys.max_per_tenant: revoke one first")
+        await self._allowances.count_change(tx, standing, self._clock.now(), new_keys=1)
         new = new.model_copy(update={"limits": self._settings.default_limits})
         if new.user_id is None:
             return new
@@ -130,10 +140,14 @@ class KeyWriter:
         return WithSecret(key, Propagation(True, now), minted.secret)
 
     async def edit(self, actor: Actor, key_id: str, edit: KeyEdit, among: KeyFilter = ANY_KEY) -> Changed:
-        async with self._changes.writing() as write:
+        only_disables = edit.model_fields_set == {"enabled"} and not edit.enabled
+        async with self._changes.writing(("key", key_id), revoking=only_disables) as write:
             before, standing = await visible_key(write.tx, actor, key_id, among)
             _require_unrevoked(before)
-            key = replace(before, **(given := edit.given()))
+            given = edit.given()
+            key = replace(before, **given, damaged=tuple(name for name in before.damaged if name not in given))
+            if not only_disables:
+                _require_readable(before, actor)
             if given:
                 standing.require_control(key.user_id)
                 standing.require_scopes(dict.fromkeys(before.scopes + key.scopes))
@@ -145,19 +159,27 @@ class KeyWriter:
             if key != before:
                 now = self._clock.now()
                 key = replace(key, updated_at=now)
-                fields = [to_camel(name) for name in given if getattr(key, name) != getattr(before, name)]
-                fields += ["enabled"] if key != replace(before, **given, updated_at=now) else []
+                changed = [n for n in given if n in before.damaged or getattr(key, n) != getattr(before, n)]
+                fields = list(map(to_camel, changed))
+                fields += ["enabled"] if key != replace(before, **given, damaged=key.damaged, updated_at=now) else []
+                if not only_disables:
+                    await self._allowances.count_change(write.tx, standing, now)
                 await keys.update(write.tx, key)
                 await record_for(write.tx, EventType.UPDATED, actor, now, key, fields=fields, status=key.status)
         return Changed(key, await self._changes.confirm(write))
 
     async def rotate(self, actor: Actor, key_id: str, rotation: Rotation, among: KeyFilter = ANY_KEY) -> WithSecret:
-        async with self._changes.writing() as write:
+        async with self._changes.writing(("key", key_id)) as write:
             now = self._clock.now()
             key, standing = await visible_key(write.tx, actor, key_id, among)
             standing.require_control(key.user_id)
             standing.require_scopes(key.scopes)
             _require_unrevoked(key)
+            _require_readable(key, actor)
+            await self._allowances.count_change(write.tx, standing, now)
+            if rotation.grace and await secrets.count_in_grace(write.tx, key.id, now) + 2 > _MOST_SECRETS:
+                text = f"A key may have {_MOST_SECRETS} secrets in use: rotate with no grace, which ends the old ones"
+                raise refusal(Code.CONFLICT, text, field="grace", limit=_MOST_SECRETS)
             old_secret_ends = now + rotation.grace if rotation.grace else 0
             if "expires_at" in rotation.model_fields_set:
                 _check_expiry(rotation.expires_at, now)
@@ -182,14 +204,14 @@ class KeyWriter:
         return key
 
     async def revoke(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Changed:
-        async with self._changes.writing() as write:
+        async with self._changes.writing(("key", key_id), revoking=True) as write:
             key, _ = await visible_key(write.tx, actor, key_id, among)
             key = await self._revoked(write.tx, actor, key)
         return Changed(key, await self._changes.confirm(write))
 
     async def revoke_own(self, holder: Record) -> Changed:
         """For the holder of the key's current secret. An older one may be the very secret that leaked."""
-        async with self._changes.writing() as write:
+        async with self._changes.writing(("key", holder.key_id or ""), revoking=True) as write:
             key = await keys.get(write.tx, holder.key_id or "")
             if key is None:
                 raise Refused(INVALID_KEY)
@@ -199,11 +221,12 @@ class KeyWriter:
         return Changed(key, await self._changes.confirm(write))
 
     async def delete(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Changed:
-        async with self._changes.writing() as write:
+        async with self._changes.writing(("key", key_id), revoking=True) as write:
             key, standing = await visible_key(write.tx, actor, key_id, among)
             standing.require_control(key.user_id)
             await secrets.end_all(write.tx, key.id, 0)
             await keys.delete(write.tx, key.id)
             await usage.forget(write.tx, key.id)
+            await self._allowances.release(write.tx, key)
             await record_for(write.tx, EventType.DELETED, actor, self._clock.now(), key)
         return Changed(key, await self._changes.confirm(write))

@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from sidecar.cache.changes import Changes
+from sidecar.cache.witness import witness_for
 from sidecar.clock import Clock
 from sidecar.config.load import Config
 from sidecar.config.secrets import STORE_FILE
@@ -64,7 +65,9 @@ async def open_for_command(config: Config) -> AsyncIterator[OpenStore]:
     metrics = Metrics(clock.wall)
     async with open_store(config, metrics, _COMMAND_PATIENCE) as (db, peppers):
         with as_setup_error(db):
-            yield OpenStore(config, db, peppers, Changes(db, config.settings.cache, clock, metrics), clock)
+            yield OpenStore(
+                config, db, peppers, Changes(db, config.settings.cache, clock, metrics, witness_for(config)), clock
+            )
 
 
 def lacks_store_file(config: Config) -> bool:

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from sidecar.cache.follower import Follower
 from sidecar.clock import Clock
 from sidecar.config.settings import Retention
-from sidecar.core.errors import Unavailable
+from sidecar.core.errors import Code, Unavailable, refusal
 from sidecar.core.principals import Actor, Principal
+from sidecar.core.records import EventType
+from sidecar.management import audit
 from sidecar.management.permissions import require_principal
 from sidecar.store import fleet, retention, secrets
 from sidecar.store.database import Database, cause_of
@@ -17,6 +19,7 @@ from sidecar.store.database import Database, cause_of
 log = logging.getLogger(__name__)
 
 _CLEANUP_SECONDS = 900
+_HEARTBEAT_SECONDS = 1.5  # a live process renews its lease within this
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,20 @@ class Operations:
         require_principal(actor, Principal.ADMIN)
         revision, _ = await fleet.revision_and_longest_lease(self._db.reads)
         processes = await fleet.live_processes(self._db.reads)
-        return FleetStatus(self._db.driver.name, revision, processes, await secrets.count_by_hash(self._db.slow))
+        return FleetStatus(self._db.driver.name, revision, processes, await secrets.count_by_hash(self._db.reads))
+
+    async def dismiss(self, actor: Actor, process_id: str) -> None:
+        """The operator says that a process is dead, so changes no longer wait for its lease."""
+        require_principal(actor, Principal.ADMIN)
+        first = (await fleet.lease_ends(self._db.reads)).get(process_id)
+        if first is None:
+            raise refusal(Code.NOT_FOUND, "No such process is registered")
+        await asyncio.sleep(_HEARTBEAT_SECONDS)
+        async with self._db.revokes.transaction() as tx:
+            if (await fleet.lease_ends(tx)).get(process_id, first) != first:
+                raise refusal(Code.CONFLICT, "The process is alive: it has just renewed its lease")
+            await fleet.deregister(tx, process_id)
+            await audit.record(tx, EventType.PROCESS_DISMISSED, actor, self._clock.now(), {"processId": process_id})
 
     async def _prune(self) -> dict[str, int]:
         return await retention.prune(self._db.slow, self._clock.now(), self._settings.usage, self._settings.events)

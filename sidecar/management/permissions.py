@@ -8,7 +8,7 @@ from sidecar.core.principals import Actor, Principal, Rank, wrong_tenant
 from sidecar.core.records import Key
 from sidecar.core.scopes import grants_all
 from sidecar.store import suspensions
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sidecar.cache.changes import Propagation
+from sidecar.cache.changes import EVERYTHING, Propagation
 from sidecar.config.settings import MAX_TOKEN_TTL
 from sidecar.core.errors import SetupError
 from sidecar.core.pepper import Peppers
@@ -12,7 +12,8 @@ from sidecar.core.times import MINUTE
 from sidecar.management import audit
 from sidecar.management.opening import OpenStore
 from sidecar.store import fleet, secrets, signing
-from sidecar.store.database import Database, Queries
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 from sidecar.tokens.keyring import generate
 
 PUBLISHED_AHEAD = 10 * MINUTE  # twice as long as common clients cache a JWKS
@@ -50,7 +51,7 @@ async def rotate_signing_key(store: OpenStore, at_once: bool = False) -> Rotated
     # Zero holds whatever any replica's clock says.
     signs_from, old_end = (0, 0) if at_once else (now + PUBLISHED_AHEAD, now + PUBLISHED_AHEAD + MAX_TOKEN_TTL)
     key = generate(algorithm, signs_from)
-    async with changes.writing() as write:
+    async with changes.writing(EVERYTHING) as write:
         await signing.end_all(write.tx, old_end)
         await signing.insert(write.tx, key, await secrets.writing_pepper(write.tx, peppers))
         await audit.record(write.tx, EventType.SIGNING_KEY_ROTATED, OPERATOR, now, {"kid": key.kid})

@@ -9,15 +9,17 @@ from sidecar.core.errors import bad_request
 from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import EventType, Key
 from sidecar.management import audit
+from sidecar.management.allowances import Allowances
 from sidecar.management.permissions import require_principal, standing_in
 from sidecar.store import suspensions
 from sidecar.store.database import Database
 
 
 class Suspensions:
-    def __init__(self, db: Database, changes: Changes, clock: Clock) -> None:
+    def __init__(self, db: Database, changes: Changes, allowances: Allowances, clock: Clock) -> None:
         self._db = db
         self._changes = changes
+        self._allowances = allowances
         self._clock = clock
 
     async def page(
@@ -40,7 +42,7 @@ class Suspensions:
     async def set(self, actor: Actor, tenant_id: str, user_id: str | None, suspended: bool) -> Propagation:
         if user_id is None:
             require_principal(actor, Principal.ADMIN)
-        async with self._changes.writing() as write:
+        async with self._changes.writing(("tenant", tenant_id), revoking=suspended) as write:
             now = self._clock.now()
             standing = await standing_in(write.tx, actor, tenant_id)
             standing.require_tenant_admin()
@@ -54,5 +56,6 @@ class Suspensions:
                 await suspensions.lift(write.tx, tenant_id, user_id or "")
                 event = EventType.USER_RESUMED if user_id else EventType.TENANT_RESUMED
             if event:
+                await self._allowances.count_change(write.tx, standing, now)
                 await audit.record(write.tx, event, actor, now, {}, tenant_id, user_id)
         return await self._changes.confirm(write)

@@ -3,9 +3,7 @@
 import asyncio
 import logging
 from collections import defaultdict
-from contextlib import suppress
 from functools import partial
-from itertools import islice
 
 from sidecar.clock import Clock
 from sidecar.core.errors import Code, Unavailable
@@ -19,7 +17,6 @@ from sidecar.store.database import Database, cause_of
 log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 3
-_ROWS_PER_BATCH = 500  # short transactions, and short pauses of the event loop
 _MOST_COUNTS = 500_000
 _MOST_EVENTS = 50_000
 
@@ -29,7 +26,7 @@ Counts = defaultdict[Code, dict[str, list[float]]]
 
 class Usage:
     def __init__(self, db: Database, clock: Clock, metrics: Metrics) -> None:
-        self._outbox = Outbox(db.usage)
+        self._outbox = Outbox(db.usage, metrics)
         self._clock = clock
         self._cells = metrics.cells
         self._hours: dict[int, Counts] = {}
@@ -63,13 +60,9 @@ class Usage:
         hours, self._hours, self._hour_ends, self._waiting = self._hours, {}, 0, 0
         for hour, counts in hours.items():
             for code, keys in counts.items():
-                entries = iter(keys.items())
-                while chunk := list(islice(entries, _ROWS_PER_BATCH)):
-                    self._outbox.add(len(chunk), partial(usage.add, hour=hour, code=code, tallies=chunk))
+                self._outbox.add(partial(usage.add, hour=hour, code=code), list(keys.items()))
         noted, self._events = self._events, []
-        for start in range(0, len(noted), _ROWS_PER_BATCH):
-            batch = noted[start : start + _ROWS_PER_BATCH]
-            self._outbox.add(len(batch), partial(events.insert, events=batch))
+        self._outbox.add(events.insert, noted)
 
     async def flush(self) -> None:
         try:
@@ -81,10 +74,17 @@ class Usage:
             self._cells[USAGE_BACKLOG] = self._outbox.backlog + self._waiting + len(self._events)
 
     async def run(self) -> None:
+        failing = False
         while True:
             began = self._clock.steady()
-            with suppress(Unavailable):
+            try:
                 await self.flush()
+            except Unavailable as error:
+                if not failing:
+                    log.warning("usage and events wait for the store: %s", cause_of(error))
+                failing = True
+            else:
+                failing = False
             await asyncio.sleep(max(began + _FLUSH_SECONDS - self._clock.steady(), 0.1))
 
     async def close(self) -> None:

@@ -1,7 +1,7 @@
 """An HTTP connection for uvicorn's server, in place of its own, which limits neither a head's size nor its time.
 
 It is also cheaper. There is one task for the connection instead of a task and a timer for each request, and an answer
-goes out in one write. The application must send each body whole, and leave Content-Length to the connection.
+goes out in one write. The application must leave the framing of a body to the connection.
 """
 
 import asyncio
@@ -15,23 +15,34 @@ from starlette.types import Message
 from uvicorn import Config
 from uvicorn.server import ServerState
 
-from sidecar.core.errors import Code, Denial, Refused
-from sidecar.server.parser import MAX_HEAD, NOT_HTTP, Parser, Phase, Request
+from sidecar.core.errors import Code, Denial, Unavailable
+from sidecar.server.capacity import LARGE, Capacity
+from sidecar.server.parser import MAX_HEAD, Parser, Phase, Request
 from sidecar.web.http.answers import Header, denial_answer, header_lines
+from sidecar.web.http.bodies import MAX_BODY
 
 log = logging.getLogger(__name__)
 
-_MOST_PIPELINED = 1024
+_PARSED_AT_ONCE = 4096  # parsed, bytes take many times their room, so the rest wait until these have been answered
+_STALL_SECONDS = 30  # for a client that has stopped reading a long answer
+_CROWDED = Denial(Code.UNAVAILABLE, {"reason": "requests of over 8 KiB may take 32 MiB together, and others have that"})
 _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}".encode() for status in HTTPStatus}
+_LENGTH = b"content-length: %d\r\n"
 _CLOSE = Phase.CLOSE
 
 
 def _expects_continue(request: Request) -> bool:
-    return any(name == b"expect" and value.lower() == b"100-continue" for name, value in request.scope["headers"])
+    headers = request.scope["headers"] if request.is_1_1 else ()
+    return any(name == b"expect" and value.lower() == b"100-continue" for name, value in headers)
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, config: Config, server_state: ServerState, **_: Any) -> None:
+    def __init__(self, config: Config, server_state: ServerState, capacity: Capacity, **_: Any) -> None:
+        self._capacity = capacity
+        self._unread = b""
+        self._received = 0  # since the last answer
+        self._streaming = False
+        self._stalled = 0.0
         self._app = config.loaded_app
         self._server = server_state
         self._loop = asyncio.get_running_loop()
@@ -47,7 +58,8 @@ class Connection(asyncio.Protocol):
         peer = transport.get_extra_info("peername")
         scheme = "https" if transport.get_extra_info("sslcontext") else "http"
         scope = {"type": "http", "asgi": {"version": "3.0"}, "scheme": scheme, "client": peer and peer[:2]}
-        self._parser = Parser(scope, self._enqueue)
+        self._parser = Parser(scope, self._requests.append)
+        self._capacity.make_room(cast(Any, self._server.connections))
         self._server.connections.add(cast(Any, self))
         task = self._loop.create_task(self._serve())
         self._server.tasks.add(task)
@@ -56,6 +68,7 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._server.connections.discard(cast(Any, self))
         self._parser.close()
+        self._capacity.release(self)
         self._lost = True  # a request under way still runs to its end: it may be in the middle of a change
         self._wake()
 
@@ -63,12 +76,33 @@ class Connection(asyncio.Protocol):
         parser = self._parser
         if parser.phase is _CLOSE:
             return
-        if denial := parser.feed(data):
+        self._received = received = self._received + len(data)
+        if len(data) > _PARSED_AT_ONCE or self._unread:
+            self._unread += data
+            self._parse_unread()
+        elif denial := parser.feed(data):
             self._refuse(denial)
-        elif (len(self._requests) > 1 or len(parser.request.body) > MAX_HEAD) and not self._reading_paused:
+        if received > LARGE and parser.phase is not _CLOSE:
+            self._weigh()
+        if (
+            len(self._requests) > 1 or self._unread or len(parser.request.body) > MAX_HEAD
+        ) and not self._reading_paused:
             self._reading_paused = True
             self._transport.pause_reading()
         self._wake()
+
+    def _parse_unread(self) -> None:
+        data, at = self._unread, 0
+        while at < len(data) and len(self._requests) <= 1:
+            if denial := self._parser.feed(data[at : (at := at + _PARSED_AT_ONCE)]):
+                return self._refuse(denial)
+        self._unread = data[at:]
+        return None
+
+    def _weigh(self) -> None:
+        # Beyond the largest request, bytes are thrown away as they come.
+        size = min(self._received, MAX_HEAD + MAX_BODY) if self._requests or self.is_unfinished() else 0
+        self._capacity.hold(self, size + len(self._unread))
 
     def eof_received(self) -> bool:
         """A client that has sent its last request and closed its side is still answered."""
@@ -82,12 +116,8 @@ class Connection(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._writing_paused = False
+        self._stalled = 0
         self._wake()
-
-    def _enqueue(self, request: Request) -> None:
-        if len(self._requests) >= _MOST_PIPELINED:
-            raise Refused(NOT_HTTP)
-        self._requests.append(request)
 
     def _wake(self) -> None:
         woken, self._woken = self._woken, None
@@ -96,10 +126,14 @@ class Connection(asyncio.Protocol):
 
     def _more(self) -> asyncio.Future[None]:
         """Done when anything has happened on the connection."""
-        if self._reading_paused and not self._writing_paused and not self._transport.is_closing():
-            self._reading_paused = False
-            self._transport.resume_reading()
         self._woken = woken = self._loop.create_future()
+        if self._reading_paused and not self._writing_paused and not self._transport.is_closing():
+            if self._unread:
+                self._parse_unread()
+                self._wake()
+            else:
+                self._reading_paused = False
+                self._transport.resume_reading()
         return woken
 
     async def _serve(self) -> None:
@@ -112,10 +146,15 @@ class Connection(asyncio.Protocol):
                 request = requests[0]
                 await app(request.scope, receive, send)
                 requests.popleft()
+                if self._received > LARGE:
+                    self._capacity.hold(self, len(self._unread)) if self._unread else self._capacity.release(self)
+                self._received = len(self._unread)
                 if not request.keep_alive:
                     if request.complete:
                         break
                     self._linger()
+        except (ConnectionError, Unavailable):  # in the middle of a long answer
+            self._transport.abort()
         except Exception:
             log.exception("a request failed, and its connection is closed")
         finally:
@@ -136,13 +175,17 @@ class Connection(asyncio.Protocol):
     async def _send(self, message: Message) -> None:
         if "status" in message:
             self._start = message
-            return
+            return None
         # Lets the other waiting requests be decided first. Each write clears the CPU's caches of our code, so it is
         # quicker to decide them all and then write them all.
         await asyncio.sleep(0)
         request, start, body = self._requests[0], self._start, message["body"]
+        if self._streaming:
+            return await self._send_piece(request, body, message.get("more_body", False))
         if request.finished or self._transport.is_closing():
-            return
+            if message.get("more_body"):
+                raise ConnectionResetError
+            return None
         request.finished = True
         if not request.complete:
             request.body = b""
@@ -150,29 +193,47 @@ class Connection(asyncio.Protocol):
             request.keep_alive &= self._asked_for_body is request or not _expects_continue(request)
         if self._retiring:
             request.keep_alive = False
-        head = self._head(start["status"], start["headers"], len(body), request.keep_alive)
-        self._transport.write(head if request.scope["method"] == "HEAD" else head + body)
+        if message.get("more_body"):
+            self._streaming = True
+            framing = b"transfer-encoding: chunked\r\n" if request.is_1_1 else b""
+            self._transport.write(self._head(start["status"], start["headers"], framing, request.keep_alive))
+            return await self._send_piece(request, body, True)
+        head = self._head(start["status"], start["headers"], _LENGTH % len(body), request.keep_alive)
+        return self._transport.write(head if request.scope["method"] == "HEAD" else head + body)
 
-    def _head(self, status: int, headers: Iterable[Header], length: int, keep_alive: bool) -> bytes:
+    async def _send_piece(self, request: Request, piece: bytes, more: bool) -> None:
+        if self._transport.is_closing():
+            raise ConnectionResetError
+        self._streaming = more
+        if request.is_1_1:
+            piece = (b"%x\r\n%s\r\n" % (len(piece), piece) if piece else b"") + (b"" if more else b"0\r\n\r\n")
+        if request.scope["method"] != "HEAD":
+            self._transport.write(piece)
+        while more and self._writing_paused and not self._lost:
+            await self._more()
+
+    def _head(self, status: int, headers: Iterable[Header], framing: bytes, keep_alive: bool) -> bytes:
         date = self._server.default_headers[0][1]
         closing = b"" if keep_alive else b"connection: close\r\n"
-        template = b"%s\r\ndate: %s\r\n%s%scontent-length: %d\r\n\r\n"
-        return template % (_STATUS_LINES[status], date, header_lines(headers), closing, length)
+        return b"%s\r\ndate: %s\r\n%s%s%s\r\n" % (_STATUS_LINES[status], date, header_lines(headers), closing, framing)
 
     def _linger(self) -> None:
         """Ends the connection, but reads on for a moment: closing with bytes unread would lose the answer."""
         self._parser.phase, self._parser.waited = _CLOSE, 0
+        self._parser.forget()
+        self._unread = b""
+        self._capacity.release(self)
         if not self._transport.is_closing() and self._transport.can_write_eof():
             self._transport.write_eof()
 
     def _refuse(self, denial: Denial) -> None:
         request = self._parser.request if self._parser.phase is Phase.BODY else None
-        if any(earlier is not request for earlier in self._requests):
+        if self._streaming or any(earlier is not request for earlier in self._requests):
             self._transport.abort()  # one of them would be given this answer
             return
         if request is None or not request.finished:
             status, headers, body = denial_answer(denial, valid=False)
-            self._transport.write(self._head(status, headers, len(body), keep_alive=False) + body)
+            self._transport.write(self._head(status, headers, _LENGTH % len(body), keep_alive=False) + body)
         if request is not None:
             request.finished = True
         self._linger()
@@ -183,6 +244,11 @@ class Connection(asyncio.Protocol):
         parser, transport = self._parser, self._transport
         awaited, patience = parser.phase.value
         parser.waited += seconds
+        if self._streaming:
+            self._stalled += seconds * self._writing_paused
+            if self._stalled > _STALL_SECONDS:
+                transport.abort()
+            return
         if parser.waited <= patience:
             return
         if transport.is_closing() or transport.get_write_buffer_size():
@@ -193,6 +259,22 @@ class Connection(asyncio.Protocol):
             )
         elif not self._requests:
             transport.close()
+
+    def expendability(self) -> tuple[int, float]:
+        """First go those that are slow to send a request, then the idle, and last those that are being answered."""
+        if self._requests and self._requests[0].complete:
+            return 0, self._parser.waited
+        return 2 if self._parser.phase is not Phase.IDLE and self._parser.waited > 0.5 else 1, self._parser.waited
+
+    def is_unfinished(self) -> bool:
+        return self._parser.phase in (Phase.HEAD, Phase.BODY)
+
+    def turn_away(self) -> None:
+        self._refuse(_CROWDED)
+
+    def drop(self) -> None:
+        self._server.connections.discard(cast(Any, self))
+        self._transport.abort()
 
     def retire(self, within: float = 0) -> None:
         """The server is draining: the next answer ends the connection."""

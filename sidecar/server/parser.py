@@ -1,4 +1,4 @@
-"""From bytes to requests, on httptools, with the limit on a head's size that httptools lacks."""
+"""From bytes to requests, on httptools, with the limits on a head that httptools lacks."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -10,8 +10,11 @@ from sidecar.core.errors import Code, Denial, Refused
 
 MAX_HEAD = 64 * 1024
 NOT_HTTP = Denial(Code.BAD_REQUEST, text="The request is not valid HTTP")
+MAX_HEADERS = 256
 _SLASH = ord("/")
 _TOO_LARGE = Denial(Code.HEAD_TOO_LARGE)
+_TOO_MANY = Denial(Code.HEAD_TOO_LARGE, text=f"The request has more than {MAX_HEADERS} headers")
+_ONE_HOST = Denial(Code.BAD_REQUEST, {"field": "Host"}, "Host: an HTTP/1.1 request has exactly one")
 
 
 class Phase(Enum):
@@ -28,9 +31,10 @@ _HEAD, _BODY, _IDLE = Phase.HEAD, Phase.BODY, Phase.IDLE
 
 
 class Request:
-    __slots__ = ("body", "complete", "finished", "keep_alive", "scope")
+    __slots__ = ("body", "complete", "finished", "is_1_1", "keep_alive", "scope")
 
-    def __init__(self, scope: dict[str, Any], keep_alive: bool) -> None:
+    def __init__(self, scope: dict[str, Any], is_1_1: bool, keep_alive: bool) -> None:
+        self.is_1_1 = is_1_1
         self.scope = scope
         self.keep_alive = keep_alive
         self.body = b""  # received and not yet read
@@ -48,9 +52,10 @@ class Parser:
         self._parser = self._new_parser()
         self.phase = Phase.FIRST_BYTE
         self.waited = 0.0  # in this phase
-        self.request = Request(scope, False)  # the latest
+        self.request = Request(scope, False, False)  # the latest
         self._url = b""
         self._headers: list[tuple[bytes, bytes]] = []
+        self._hosts = 0
         self._unparsed = 0  # received since httptools last had something to hand over
         self._may_be_large = False
         self._upgrade_head = b""
@@ -75,7 +80,13 @@ class Parser:
                 self._parser = self._new_parser()
             except httptools.HttpParserError as error:
                 return error.__context__.denial if isinstance(error.__context__, Refused) else NOT_HTTP
+        if len(self._headers) > MAX_HEADERS:
+            return _TOO_MANY
         return _TOO_LARGE if self._unparsed > MAX_HEAD else None
+
+    def forget(self) -> None:
+        """Frees what a refused request has sent."""
+        self._url, self._headers, self.request.body = b"", [], b""
 
     def close(self) -> None:
         """Breaks the reference cycles, so that the connection's memory is freed at once."""
@@ -84,6 +95,7 @@ class Parser:
     def on_message_begin(self) -> None:
         self._url = b""
         self._headers = []
+        self._hosts = 0
         self.phase = _HEAD
         self.waited = 0
 
@@ -91,7 +103,9 @@ class Parser:
         self._url += url
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers.append((name.lower(), value.rstrip()))
+        self._headers.append((name := name.lower(), value.rstrip()))
+        if name == b"host":
+            self._hosts += 1
 
     def _head(self, skipping: bytes = b"") -> bytes:
         line = b"%s %s HTTP/%s" % (self._parser.get_method(), self._url, self._parser.get_http_version().encode())
@@ -101,6 +115,8 @@ class Parser:
         parser = self._parser
         if self._may_be_large and len(self._head()) > MAX_HEAD:
             raise Refused(_TOO_LARGE)
+        if len(self._headers) > MAX_HEADERS:
+            raise Refused(_TOO_MANY)
         scope = self._scope.copy()
         scope["method"] = parser.get_method().decode()
         if parser.should_upgrade():
@@ -108,13 +124,16 @@ class Parser:
                 raise Refused(NOT_HTTP)
             self._upgrade_head = self._head(skipping=b"upgrade")
             return
+        is_1_1 = parser.get_http_version() == "1.1"
+        if self._hosts != 1 and (is_1_1 or self._hosts):
+            raise Refused(_ONE_HOST)
         raw_path, _, scope["query_string"] = self._url.partition(b"?")
         # No decoded `path`: nothing may be decided on it, and the application routes on this one.
         scope["raw_path"] = raw_path if raw_path[0] == _SLASH else httptools.parse_url(self._url).path or b"/"
         scope["headers"], self._headers = self._headers, []  # trailers arrive as headers do, and must not pass for them
         self.phase = _BODY
         self._unparsed = self.waited = 0
-        self.request = Request(scope, parser.should_keep_alive() and parser.get_http_version() == "1.1")
+        self.request = Request(scope, is_1_1, is_1_1 and parser.should_keep_alive())
         self._on_request(self.request)
 
     def on_body(self, body: bytes) -> None:

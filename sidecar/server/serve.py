@@ -4,6 +4,7 @@ import logging
 import os
 import shlex
 import shutil
+import signal
 import sys
 from functools import partial
 
@@ -41,6 +42,7 @@ def _announce(config: Config, url: str) -> None:
 
 
 def serve(config: Config) -> None:
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until there is something to reload
     settings = config.settings.server
     configure_logging(config.settings.log.level, config.settings.log.format)
     for warning in config.database_url.warnings if config.database_url else ():

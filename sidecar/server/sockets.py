@@ -42,9 +42,12 @@ def url_of(settings: Server, port: int) -> str:
 def tls_context(settings: Server) -> ssl.SSLContext | None:
     if settings.tls_cert is None:
         return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    return renew_certificate(ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), settings)
+
+
+def renew_certificate(context: ssl.SSLContext, settings: Server) -> ssl.SSLContext:
     try:
-        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")  # never a prompt
+        context.load_cert_chain(settings.tls_cert or "", settings.tls_key, password="")  # never a prompt
     except OSError as error:
         reason = "they are not an unencrypted PEM pair" if isinstance(error, ssl.SSLError) else error.strerror
         raise SetupError(f"cannot use server.tls_cert and server.tls_key: {reason}") from None

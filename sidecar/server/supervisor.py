@@ -15,25 +15,29 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from sidecar.app import new_process_id
+from sidecar.cache.witness import new_process_id
 from sidecar.config.load import Config
+from sidecar.config.reloading import reloaded
 from sidecar.core.errors import SetupError
 from sidecar.logs import configure_logging
 from sidecar.metrics import BYTES_PER_WORKER, WORKER_RESTARTS, Metrics
-from sidecar.server.sockets import bind
+from sidecar.server.sockets import bind, tls_context
 from sidecar.server.worker import GRACE_SECONDS, STOP_SIGNALS, Post, run_worker
 
 log = logging.getLogger(__name__)
 
 _SPAWN = multiprocessing.get_context("spawn")
+_SIGNALS = (*STOP_SIGNALS, signal.SIGHUP)
 _RESTART_SECONDS = 1  # between starts of one worker
 
 
-def _work(config: Config, port: int, url: str, metrics: Any, number: int, process_id: str, report: Connection) -> None:
+def _work(
+    config: Config, port: int, url: str, metrics: Any, number: int, ids: tuple[str, str | None], report: Connection
+) -> None:
     """A worker's main function. It reports None once it serves, or what kept it from starting."""
     configure_logging(config.settings.log.level, config.settings.log.format)
     parent = multiprocessing.parent_process()
-    post = Post(memoryview(metrics), number, process_id, parent.sentinel if parent else None)
+    post = Post(memoryview(metrics), number, *ids, parent.sentinel if parent else None)
 
     def tell(problem: str | None = None) -> None:
         with suppress(OSError):  # the supervisor has ended, which the worker is about to notice
@@ -49,7 +53,8 @@ def _work(config: Config, port: int, url: str, metrics: Any, number: int, proces
 @dataclass
 class _Slot:
     number: int
-    process_id: str  # passes to a successor, so that changes do not wait for the dead
+    process_id: str | None = None
+    dead: str | None = None  # a successor is told of it, so that changes do not wait for the dead
     process: BaseProcess | None = None
     report: Connection | None = None
     started_at: float = float("-inf")
@@ -61,22 +66,24 @@ class Supervisor:
         self._config = config
         self._place = (port, url)
         count = config.settings.server.workers
-        self._slots = [_Slot(number, new_process_id()) for number in range(count)]
+        self._slots = [_Slot(number) for number in range(count)]
         self._metrics = _SPAWN.RawArray("B", BYTES_PER_WORKER * (count + 1))
         self._cells = Metrics(time.time, memoryview(self._metrics), count).cells
         self._stop_signal: int | None = None
+        self._must_reload = False
 
     def _start(self, slot: _Slot) -> None:
+        slot.process_id = new_process_id()
         slot.report, theirs = _SPAWN.Pipe(duplex=False)
-        arguments = (self._config, *self._place, self._metrics, slot.number, slot.process_id, theirs)
+        arguments = (self._config, *self._place, self._metrics, slot.number, (slot.process_id, slot.dead), theirs)
         slot.process, slot.started_at = _SPAWN.Process(target=_work, args=arguments), time.monotonic()
         # The worker inherits the block and lifts it once it can stop cleanly. Starting the tracker would lift it here.
         resource_tracker.ensure_running()
-        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
         try:
             slot.process.start()
         finally:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
         theirs.close()
 
     def _hear(self, slot: _Slot, report: Connection) -> None:
@@ -87,7 +94,7 @@ class Supervisor:
         report.close()
         slot.report = None
         if problem is None:
-            slot.has_served = True
+            slot.has_served, slot.dead = True, None
         elif slot.has_served:
             log.error("a worker cannot be replaced yet: %s", problem)
         elif self._stop_signal is None:
@@ -100,9 +107,23 @@ class Supervisor:
         if ended and slot.process and self._stop_signal is None:
             log.warning("worker %s ended with status %s, and is replaced", slot.process.pid, slot.process.exitcode)
             self._cells[WORKER_RESTARTS] += 1
-            slot.process = None
+            slot.process, slot.dead = None, slot.dead or slot.process_id
         if slot.process is None and time.monotonic() >= slot.started_at + _RESTART_SECONDS:
             self._start(slot)
+
+    def _reload(self) -> None:
+        """Here too, for the workers that are started later."""
+        self._must_reload = False
+        try:
+            config = reloaded(self._config)
+            tls_context(config.settings.server)
+        except SetupError as error:
+            return log.error("nothing is reloaded: %s", error)
+        self._config = config
+        for pid in (slot.process.pid for slot in self._slots if slot.process and slot.process.is_alive()):
+            if pid:
+                os.kill(pid, signal.SIGHUP)
+        return None
 
     def _stop_workers(self) -> None:
         running = [slot.process for slot in self._slots if slot.process and slot.process.is_alive()]
@@ -122,9 +143,12 @@ class Supervisor:
 
         for number in STOP_SIGNALS:
             signal.signal(number, note)
+        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_must_reload", True))
         announced = False
         try:
             while self._stop_signal is None:
+                if self._must_reload:
+                    self._reload()
                 for slot in self._slots:
                     self._tend(slot)
                 if not announced and (announced := all(slot.has_served for slot in self._slots)):

@@ -2,23 +2,31 @@
 
 import asyncio
 import gc
+import logging
 import signal
 import socket
+import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import cast
+from functools import partial
+from typing import Any, cast
 
 import uvicorn
 import uvloop
 
-from sidecar.app import open_app
+from sidecar.app import Running, open_app
 from sidecar.clock import Clock
 from sidecar.config.load import Config
+from sidecar.config.reloading import reloaded
+from sidecar.core.errors import SetupError
 from sidecar.metrics import Metrics
+from sidecar.server.capacity import Capacity
 from sidecar.server.connection import Connection
-from sidecar.server.sockets import cannot_listen, tls_context
+from sidecar.server.sockets import cannot_listen, renew_certificate, tls_context
 from sidecar.web.application import Application
+
+log = logging.getLogger(__name__)
 
 GRACE_SECONDS = 10  # for requests under way, once no more are taken
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -33,6 +41,7 @@ class Post:
     metrics: memoryview | None = None
     number: int = 0
     process_id: str | None = None
+    predecessor: str | None = None  # the worker that died in this place
     supervisor: int | None = None  # a descriptor that becomes readable when the supervisor ends
 
 
@@ -66,7 +75,7 @@ def _options(app: Application, config: Config) -> uvicorn.Config:
         app,
         host=settings.host,
         port=settings.port,
-        http=Connection,
+        http=cast(Any, partial(Connection, capacity=Capacity(config.settings.store.pool_size))),
         interface="asgi3",
         ws="none",
         lifespan="off",
@@ -80,6 +89,19 @@ def _options(app: Application, config: Config) -> uvicorn.Config:
     options.load()
     options.ssl = tls_context(settings)
     return options
+
+
+def _reload(config: Config, running: Running, tls: ssl.SSLContext | None) -> None:
+    try:
+        config = reloaded(config)
+        tls_context(config.settings.server)  # so that a bad certificate is found before anything changes
+        running.reload(config)
+        if tls:
+            renew_certificate(tls, config.settings.server)
+    except SetupError as error:
+        log.error("nothing is reloaded: %s", error)
+    else:
+        log.info("reloaded")
 
 
 async def _serve(config: Config, listener: socket.socket, url: str, on_ready: Callable[[], None], post: Post) -> None:
@@ -99,8 +121,12 @@ async def _serve(config: Config, listener: socket.socket, url: str, on_ready: Ca
         loop.add_reader(post.supervisor, ask_to_stop, 0)
 
     clock = Clock()
-    async with open_app(config, url, clock, Metrics(clock.wall, post.metrics, post.number), post.process_id) as app:
+    metrics = Metrics(clock.wall, post.metrics, post.number)
+    async with open_app(config, url, clock, metrics, post.process_id, post.predecessor) as running:
+        app = running.app
         server = _Server(_options(app, config), on_ready)
+        loop.add_signal_handler(signal.SIGHUP, _reload, config, running, server.config.ssl)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
 
         def drain(_: object) -> None:
             app.services.operations.draining = server.should_exit = True
@@ -111,6 +137,7 @@ async def _serve(config: Config, listener: socket.socket, url: str, on_ready: Ca
         gc.freeze()
         gc.set_threshold(10_000)
         await server.serve([listener])
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
 
 
 def run_worker(config: Config, listener: socket.socket, url: str, on_ready: Callable[[], None], post: Post) -> None:

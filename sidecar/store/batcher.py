@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Generic, TypeVar
 
 from sidecar.core.errors import Overloaded, Unavailable
+from sidecar.store.driver import BadData
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -86,6 +87,10 @@ class Batcher(Generic[K, V]):
         except TimeoutError:
             failure = Unavailable("the store did not answer in time")
         except Exception as error:
+            if isinstance(error, BadData) and len(batch) > 1:  # so that the key at fault fails alone
+                entries = list(batch.items())
+                await self._serve(dict(entries[: len(entries) // 2]))
+                return await self._serve(dict(entries[len(entries) // 2 :]))
             failure = error
         for key, (_, futures) in batch.items():
             if self._running.get(key) is futures:
@@ -98,3 +103,4 @@ class Batcher(Generic[K, V]):
                     future.set_exception(failure)
                 else:
                     future.set_result(found.get(key))
+        return None

@@ -15,9 +15,10 @@ from sidecar.store.sqlite import SqliteDriver
 @asynccontextmanager
 async def connect(config: Config, metrics: Metrics, patience: float = 0) -> AsyncIterator[Database]:
     """Connects, and changes nothing in the store."""
+    timeout = config.settings.store.timeout / 1000
     driver: PostgresDriver | SqliteDriver
     if config.database_url:
-        driver = PostgresDriver(config.database_url, config.settings.store.pool_size)
+        driver = PostgresDriver(config.database_url, config.settings.store.pool_size, timeout)
     else:
         driver = SqliteDriver(config.data_dir / STORE_FILE)
     failures: tuple[type[Exception], ...] = (ValueError, OverflowError, *driver.errors)
@@ -29,6 +30,6 @@ async def connect(config: Config, metrics: Metrics, patience: float = 0) -> Asyn
             if config.database_url and (advice := config.database_url.tls.advice(error)):
                 reason = f"{reason}: {advice}"
             raise SetupError(f"cannot open the store at {driver.where}: {reason}") from None
-        yield Database(driver, metrics, config.settings.store.timeout / 1000, patience)
+        yield Database(driver, metrics, timeout, patience)
     finally:
         await driver.close()

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 
 
 class Ticket(StrEnum):

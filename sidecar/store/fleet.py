@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sidecar.store.database import Queries, as_json
+from sidecar.store.driver import Queries, as_json
 
 
 class Change(NamedTuple):
@@ -34,9 +34,19 @@ class LiveProcess(NamedTuple):
     lag: int  # revisions not yet applied
 
 
-async def lock_for_change(tx: Queries) -> None:
+async def lock_for_change(tx: Queries) -> int:
     """Management writes take turns from their first statement, so that what they read stays true until they commit."""
-    await tx.fetch("UPDATE sidecar.revision SET revision = revision")
+    [(revision,)] = await tx.fetch("UPDATE sidecar.revision SET revision = revision RETURNING revision")
+    return int(revision)
+
+
+async def log_change(tx: Queries, kind: str, subject: str) -> None:
+    """What the triggers do."""
+    await tx.fetch(
+        """/* postgres: SELECT sidecar.log_change($1, $2) */
+           /* sqlite: INSERT INTO log_change VALUES ($1, $2) */""",
+        *(kind, subject),
+    )
 
 
 async def revision_and_longest_lease(queries: Queries) -> tuple[int, int]:
@@ -84,10 +94,19 @@ async def deregister(queries: Queries, process_id: str) -> None:
     await queries.fetch("DELETE FROM sidecar.processes WHERE id = $1", process_id)
 
 
-async def leases_behind(queries: Queries, revision: int) -> dict[str, int]:
-    """For each live process that has not recorded `revision`, the milliseconds left of its lease."""
-    sql = "SELECT id, lease_ends_at - NOW_MS FROM sidecar.processes WHERE revision < $1 AND lease_ends_at >= NOW_MS"
-    return {row[0]: row[1] for row in await queries.fetch(sql, revision)}
+async def lease_ends(queries: Queries) -> dict[str, int]:
+    """Of every process that is registered."""
+    return {row[0]: row[1] for row in await queries.fetch("SELECT id, lease_ends_at FROM sidecar.processes")}
+
+
+async def leases_behind(queries: Queries, revision: int) -> dict[str, tuple[int, int]]:
+    """For each live process that is behind `revision`: its own revision, and the milliseconds left of its lease."""
+    rows = await queries.fetch(
+        """SELECT id, revision, lease_ends_at - NOW_MS FROM sidecar.processes
+           WHERE revision < $1 AND lease_ends_at >= NOW_MS""",
+        revision,
+    )
+    return {row[0]: (row[1], row[2]) for row in rows}
 
 
 async def live_processes(queries: Queries) -> list[LiveProcess]:

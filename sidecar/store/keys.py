@@ -1,21 +1,29 @@
 """Keys as management reads and writes them."""
 
-import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from sidecar.core.limits import Limit
 from sidecar.core.principals import Rank
 from sidecar.core.records import Key, Status
-from sidecar.store.database import Queries, Row, as_json, as_rows
+from sidecar.store import scans
+from sidecar.store.driver import Queries, Row, as_json, as_rows
+from sidecar.store.key_columns import SPOILT, read_limits, read_networks, read_object, read_strings, write_limits
 
 PUBLISHED = "NOT EXISTS (SELECT 1 FROM sidecar.staged_imports i WHERE i.id = k.import_id)"
 
-_FIELDS = [field.name for field in fields(Key) if field.name not in ("last_used_at", "request_count")]
-_LISTS = ("scopes", "ip_allowlist", "allowed_adapters")
-_AS_JSON = frozenset((*_LISTS, "limits", "metadata"))
+_FIELDS = [field.name for field in fields(Key) if field.name not in ("last_used_at", "request_count", "damaged")]
+_READERS: dict[str, Callable[[str], Any]] = {
+    "scopes": read_strings,
+    "ip_allowlist": read_networks,
+    "allowed_adapters": read_strings,
+    "limits": read_limits,
+    "metadata": read_object,
+}
+_SIZE = " + ".join(f"octet_length(k.{name})" for name in _READERS)
+_KEYS_PER_PIECE = 200
+_BYTES_PER_PIECE = 100_000
 _NUMBERS = ("disabled_rank", "disabled_by_user", "key_version", "expires_at", "created_at", "updated_at", "revoked_at")
 _COLUMNS = [*_FIELDS, "folded_name"]
 _DECLARED = ", ".join(f"{name} {'BIGINT' if name in _NUMBERS else 'TEXT'}" for name in _COLUMNS)
@@ -39,45 +47,39 @@ class KeyFilter:
     search: str | None = None
 
 
-class Conditions:
-    """A WHERE clause built piece by piece. Each `?` in a piece is that piece's value."""
-
-    def __init__(self) -> None:
-        self.sql = ""
-        self.args: list[Any] = []
-
-    def add(self, piece: str, *values: Any) -> None:
-        """Skips a piece whose value is None. With several values, they fill the `?` marks in order."""
-        if None in values:
-            return
-        for value in values if "?" in piece else ():
-            self.args.append(value)
-            piece = piece.replace("?", f"${len(self.args)}", 1 if len(values) > 1 else -1)
-        self.sql += f" AND {piece}"
-
-
 def status_of(stored: str, revoked_at: int | None) -> Status:
     """Either column revokes, whichever one somebody sets by hand."""
     return Status.REVOKED if revoked_at is not None else Status(stored)
 
 
 def _key(row: Row) -> Key:
+    """A field that has been spoilt is named in `damaged`, so that the key can still be listed, mended or ended."""
     *stored, last_used_at, request_count = row
     values = dict(zip(_FIELDS, stored, strict=True))
-    values |= {name: tuple(json.loads(values[name])) for name in _LISTS}
+    damaged = []
+    for name, read in _READERS.items():
+        try:
+            values[name] = read(values[name])
+        except SPOILT:
+            values[name] = {} if name == "metadata" else ()
+            damaged.append(name)
+    rank = values["disabled_rank"]
     values |= {
-        "limits": tuple(Limit(*limit) for limit in json.loads(values["limits"])),
-        "metadata": json.loads(values["metadata"]),
         "status": status_of(values["status"], values["revoked_at"]),
-        "disabled_rank": values["disabled_rank"] and Rank(values["disabled_rank"]),
+        "disabled_rank": rank and (Rank(rank) if rank in tuple(Rank) else Rank.OPERATOR),
         "disabled_by_user": bool(values["disabled_by_user"]),
     }
-    return Key(**values, last_used_at=last_used_at, request_count=request_count)
+    return Key(**values, last_used_at=last_used_at, request_count=request_count, damaged=tuple(damaged))
+
+
+def _stored(name: str, value: Any) -> Any:
+    if name in _READERS:
+        return write_limits(value) if name == "limits" else as_json(value)
+    return int(value) if isinstance(value, bool) else value
 
 
 def _row(key: Key) -> list[Any]:
-    values = [as_json(getattr(key, name)) if name in _AS_JSON else getattr(key, name) for name in _FIELDS]
-    return [*(int(value) if isinstance(value, bool) else value for value in values), key.name.casefold()]
+    return [*(_stored(name, getattr(key, name)) for name in _FIELDS), key.name.casefold()]
 
 
 async def insert(tx: Queries, keys: Iterable[Key], import_id: str | None = None) -> None:
@@ -87,8 +89,10 @@ async def insert(tx: Queries, keys: Iterable[Key], import_id: str | None = None)
 
 async def update(tx: Queries, key: Key) -> None:
     """Only for a key read in this same transaction: writing back an older copy would undo a revoke."""
-    assignments = ", ".join(f"{name} = ${number}" for number, name in enumerate(_COLUMNS[1:], start=2))
-    await tx.fetch(f"UPDATE sidecar.keys SET {assignments} WHERE id = $1", *_row(key))
+    # A damaged field is empty here, and written back it would lift a restriction.
+    kept = {name: value for name, value in zip(_COLUMNS, _row(key), strict=True) if name not in key.damaged}
+    assignments = ", ".join(f"{name} = ${number}" for number, name in enumerate(kept, start=1) if name != "id")
+    await tx.fetch(f"UPDATE sidecar.keys SET {assignments} WHERE id = $1", *kept.values())
 
 
 async def delete(tx: Queries, key_id: str) -> None:
@@ -100,37 +104,58 @@ async def get(queries: Queries, key_id: str) -> Key | None:
     return _key(rows[0]) if rows else None
 
 
-async def page(
-    queries: Queries, wanted: KeyFilter, now: int, limit: int, before: tuple[int, str] | None = None
-) -> Sequence[Key]:
-    """Newest first. `before` is the creation time and id of the last key of the page before."""
-    where = Conditions()
-    where.add("k.tenant_id = ?", wanted.tenant_id)
-    where.add("k.user_id = ?", wanted.user_id)
+def _filters(wanted: KeyFilter, now: int) -> Iterator[scans.Piece]:
+    if wanted.user_id is not None:
+        yield "k.tenant_id || '' = ?", wanted.tenant_id  # so that it is the user's index that is read
     if wanted.personal is not None:
-        where.add("k.user_id IS NOT NULL" if wanted.personal else "k.user_id IS NULL")
+        yield ("k.user_id IS NOT NULL" if wanted.personal else "k.user_id IS NULL",)
     if wanted.status:
-        where.add(_HAS_STATUS[wanted.status], now)
+        yield _HAS_STATUS[wanted.status], now
     if wanted.search:
         pattern = "%" + re.sub(r"[%_!]", r"!\g<0>", wanted.search.casefold()) + "%"
-        where.add(
+        yield (
             """(k.folded_name LIKE ? ESCAPE '!' OR lower(k.display) LIKE ? ESCAPE '!'
                 OR ? IN (k.id, k.tenant_id, k.user_id, k.fingerprint, k.public_prefix))""",
             *(pattern, pattern, wanted.search),
         )
-    if before:
-        where.add("(k.created_at, k.id) < (?, ?)", *before)
-    sql = f"{_SELECT}{where.sql} ORDER BY k.created_at DESC, k.id DESC LIMIT {limit:d}"
-    return [_key(row) for row in await queries.fetch(sql, *where.args)]
+    yield (PUBLISHED,)
 
 
-async def count_unrevoked(queries: Queries, tenant_id: str, up_to: int) -> int:
+def _within_size(found: Sequence[Row]) -> Iterator[list[str]]:
+    """Ids, from rows of creation time, id and size."""
+    ids: list[str] = []
+    room = _BYTES_PER_PIECE
+    for _, key_id, size in found:
+        if ids and size > room:
+            yield ids
+            ids, room = [], _BYTES_PER_PIECE
+        ids.append(key_id)
+        room -= size
+    yield ids
+
+
+async def pieces(
+    queries: Queries, wanted: KeyFilter, now: int, expected: int, before: tuple[int, str] | None = None
+) -> AsyncIterator[list[Key]]:
+    """Newest first, a few at a time. `before` is the creation time and id of the last key of the page before."""
+    indexed = ("k.tenant_id = ?", wanted.tenant_id) if wanted.user_id is None else ("k.user_id = ?", wanted.user_id)
+    scan = ("sidecar.keys k", ("k.created_at", "k.id"), _SIZE, [indexed], list(_filters(wanted, now)))
+    async for found in scans.newest_first(queries, *scan, before, min(expected, _KEYS_PER_PIECE)):
+        for ids in _within_size(found):
+            rows = {row[0]: row for row in await queries.fetch(f"{_SELECT} AND k.id = ANY($1)", ids)}
+            yield [_key(rows[key_id]) for key_id in ids if key_id in rows]
+
+
+async def count_unrevoked(queries: Queries, tenant_id: str, user_id: str | None, up_to: int) -> int:
+    """Of the whole tenant, or of one user in it."""
+    where = scans.Conditions()
+    where.add("tenant_id = ?", tenant_id)
+    where.add("user_id = ?", user_id)
     [(count,)] = await queries.fetch(
         f"""SELECT count(*) FROM (
                 SELECT 1 FROM sidecar.keys k
-                WHERE tenant_id = $1 AND {_NOT_REVOKED} <> 'revoked' AND {PUBLISHED} LIMIT $2
+                WHERE {_NOT_REVOKED} <> 'revoked' AND {PUBLISHED}{where.sql} LIMIT {up_to:d}
             ) AS kept""",
-        tenant_id,
-        up_to,
+        *where.args,
     )
     return int(count)

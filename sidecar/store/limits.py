@@ -1,63 +1,119 @@
-"""What has been handed out of each key's limits."""
+"""What has been handed out of each limit. `key_id` holds the owner of a count, who may also be a tenant or a user."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from sidecar.store.database import Queries, as_rows
+from sidecar.core.limits import FOREVER, Window
+from sidecar.store.driver import Queries, as_rows
 
-
-class Window(NamedTuple):
-    key_id: str
-    span: str
-    starts_at: int
-    ends_at: int
+WHOLE = 1_000_000  # overlaps are in parts of this
+LOANS_LAST = 30_000  # a live process settles a loan well within this
+_RECALL_LASTS = 2500
 
 
 class Draw(NamedTuple):
     window: Window
+    kept_until: int
     allowance: int
+    previous_start: int  # of the window before, where that counts too
+    overlap: int  # how much of it counts
     smallest: int  # less than this is no use to anybody who is waiting
     needed: int  # enough for everybody who is waiting
     wanted: int  # what recent demand suggests
+    settled: int  # the loan before, which is spent
+
+
+class Standing(NamedTuple):
+    drawn: int = 0
+    credit: int = 0
+    lent: int = 0  # of what is drawn, the most that may yet come back
+    previous: int = 0  # drawn in the window before, where that counts too
+    recalled: bool = False  # somebody is short of what is lent
+
+
+class Adjustment(NamedTuple):
+    window: Window
+    kept_until: int
+    amount: int  # below zero it gives back; above, it reports what was spent without a draw
+    settled: int = 0
+
+
+_WINDOW = "key_id TEXT, span TEXT, starts_at BIGINT"
+_SAME = "sidecar.limit_windows x WHERE x.key_id = r.key_id AND x.span = r.span AND x.starts_at"
+_PREVIOUS = (
+    f"CASE WHEN r.previous_start < 0 THEN 0 ELSE COALESCE((SELECT drawn FROM {_SAME} = r.previous_start), 0) END"
+)
+# A row that somebody has locked is passed over, so that it holds no other up. Only a row that somebody is still
+# inserting can be waited for, and briefly.
+_UNLOCKED = f"""true /* postgres: AND (SELECT set_config('lock_timeout', '100', true)) <> '' */
+    /* postgres: AND (EXISTS (SELECT 1 FROM {_SAME} = r.starts_at FOR UPDATE SKIP LOCKED) */
+    /* postgres: OR NOT EXISTS (SELECT 1 FROM {_SAME} = r.starts_at)) */"""
+# Rows are taken in one order, so that replicas cannot deadlock. The OFFSET keeps the locking behind the sort.
+_IN_ORDER = "ORDER BY 1, 2, 3 /* sqlite: LIMIT -1 */ OFFSET 0"
+
+
+def _lent(row: str = "") -> str:
+    return f"CASE WHEN {row}lent_until > NOW_MS THEN {row}lent ELSE 0 END"
 
 
 def _grant(ask: str, left: str) -> str:
-    return f"""CASE WHEN {left} < {ask}.smallest THEN 0
+    return f"""CASE WHEN {left} < GREATEST({ask}.smallest, 1) THEN 0
                ELSE LEAST({left}, GREATEST({ask}.needed, LEAST({ask}.wanted, ({left}) / 20))) END"""
 
 
-_WINDOW = "key_id TEXT, span TEXT, starts_at BIGINT, ends_at BIGINT"
-_FIRST = _grant("r", "r.allowance")
-_NEXT = _grant("excluded", "excluded.allowance - w.drawn")
+_CARRIED = f"(previous / {WHOLE} * overlap + (previous % {WHOLE} * overlap + {WHOLE - 1}) / {WHOLE})"  # rounded up
+_FIRST = _grant("r", f"r.allowance - {_CARRIED}")
+_NEXT = _grant("excluded", "excluded.allowance + w.credit - w.drawn")
+_STILL_LENT = f"GREATEST({_lent('w.')} - excluded.settled, 0)"
 _DRAW = f"""
-    INSERT INTO sidecar.limit_windows AS w
-        (key_id, span, starts_at, ends_at, allowance, smallest, needed, wanted, drawn, granted)
-    SELECT r.*, {_FIRST}, {_FIRST}
-    FROM ROWS($1: {_WINDOW}, allowance BIGINT, smallest BIGINT, needed BIGINT, wanted BIGINT) AS r
-    WHERE true ORDER BY 1, 2, 3
-    ON CONFLICT (key_id, span, starts_at) DO UPDATE SET drawn = w.drawn + {_NEXT}, granted = {_NEXT}
-    RETURNING key_id, span, starts_at, ends_at, granted, drawn"""
+    INSERT INTO sidecar.limit_windows AS w (key_id, span, starts_at, ends_at, allowance, smallest, needed, wanted,
+        settled, previous, drawn, granted, lent, lent_until)
+    SELECT key_id, span, starts_at, ends_at, allowance - {_CARRIED}, smallest, needed, wanted,
+        settled, previous, {_FIRST}, {_FIRST}, GREATEST({_FIRST} - needed, 0), NOW_MS + {LOANS_LAST}
+    FROM (SELECT r.*, {_PREVIOUS} AS previous FROM ROWS($1: {_WINDOW}, ends_at BIGINT, allowance BIGINT,
+        previous_start BIGINT, overlap BIGINT, smallest BIGINT, needed BIGINT, wanted BIGINT, settled BIGINT) AS r
+        {_IN_ORDER}) AS r
+    WHERE {_UNLOCKED}
+    ON CONFLICT (key_id, span, starts_at) DO UPDATE SET drawn = w.drawn + {_NEXT}, granted = {_NEXT},
+        lent = {_STILL_LENT} + GREATEST({_NEXT} - excluded.needed, 0),
+        lent_until = CASE WHEN {_NEXT} > excluded.needed THEN excluded.lent_until ELSE w.lent_until END,
+        short_at = CASE WHEN {_NEXT} < excluded.needed AND {_STILL_LENT} > 0 THEN NOW_MS ELSE w.short_at END,
+        previous = excluded.previous, ends_at = GREATEST(w.ends_at, excluded.ends_at)
+    RETURNING key_id, span, starts_at, granted, drawn, credit, lent, previous, short_at > NOW_MS - {_RECALL_LASTS}"""
 
 
-async def draw(queries: Queries, draws: Iterable[Draw]) -> dict[Window, tuple[int, int]]:
-    """Draws a slice of each window in one atomic statement. Gives what was granted, and the total now drawn."""
+async def draw(queries: Queries, draws: Iterable[Draw]) -> dict[Window, tuple[int, Standing]]:
+    """Draws a slice of each window in one atomic statement, and gives what was granted. Locked ones are left out."""
     rows = await queries.fetch(_DRAW, as_rows((*draw.window, *draw[1:]) for draw in draws))
-    return {Window(row[0], row[1], row[2], row[3]): (row[4], row[5]) for row in rows}
+    return {Window(*row[:3]): (row[3], Standing(*row[4:])) for row in rows}
 
 
-async def adjust(tx: Queries, amounts: Iterable[tuple[Window, int]]) -> None:
-    """Negative amounts give slices back; positive ones report what was spent during an outage."""
-    await tx.fetch(
-        f"""INSERT INTO sidecar.limit_windows AS w (key_id, span, starts_at, ends_at, drawn)
-            SELECT * FROM ROWS($1: {_WINDOW}, amount BIGINT) AS r
-            WHERE amount > 0 OR EXISTS (SELECT 1 FROM sidecar.limit_windows known
-                WHERE (known.key_id, known.span, known.starts_at) = (r.key_id, r.span, r.starts_at))
-            ORDER BY 1, 2, 3
-            ON CONFLICT (key_id, span, starts_at) DO UPDATE SET drawn = GREATEST(w.drawn + excluded.drawn, 0)""",
-        as_rows((*window, amount) for window, amount in amounts),
+async def standings(queries: Queries, asked: Collection[tuple[Window, int]]) -> list[Standing]:
+    """In the order asked. With each window goes the start of the one before, or -1 where that does not count."""
+    rows = await queries.fetch(
+        f"""SELECT r.n, COALESCE(w.drawn, 0), COALESCE(w.credit, 0), {_lent("w.")}, {_PREVIOUS},
+                   COALESCE(w.short_at, 0) > NOW_MS - {_RECALL_LASTS}
+            FROM ROWS($1: {_WINDOW}, previous_start BIGINT, n INTEGER) AS r
+            /* sqlite: LEFT JOIN sidecar.limit_windows w USING (key_id, span, starts_at) */
+            /* postgres: LEFT JOIN LATERAL (SELECT * FROM {_SAME} = r.starts_at OFFSET 0) AS w ON true */
+            ORDER BY 1""",
+        as_rows((*window, previous_start, n) for n, (window, previous_start) in enumerate(asked)),
     )
+    return [Standing(*row[1:]) for row in rows]
 
 
-async def drawn_now(queries: Queries, key_id: str, now: int) -> dict[str, int]:
-    sql = "SELECT span, drawn FROM sidecar.limit_windows WHERE key_id = $1 AND starts_at <= $2 AND ends_at > $2"
-    return {row[0]: row[1] for row in await queries.fetch(sql, key_id, now)}
+async def adjust(tx: Queries, adjustments: Collection[Adjustment]) -> list[Adjustment]:
+    """At most one for each window. Gives back those whose rows are locked."""
+    rows = await tx.fetch(
+        f"""INSERT INTO sidecar.limit_windows AS w (key_id, span, starts_at, ends_at, drawn, granted, settled)
+            SELECT key_id, span, starts_at, ends_at, GREATEST(amount, 0), amount, settled
+            FROM (SELECT * FROM ROWS($1: {_WINDOW}, ends_at BIGINT, amount BIGINT, settled BIGINT) AS r
+                {_IN_ORDER}) AS r
+            WHERE {_UNLOCKED}
+            ON CONFLICT (key_id, span, starts_at) DO UPDATE
+            SET drawn = LEAST(GREATEST(w.drawn + excluded.granted, 0), {FOREVER // 2}), lent = {_STILL_LENT}
+            RETURNING key_id, span, starts_at""",
+        as_rows((*adjustment.window, *adjustment[1:]) for adjustment in adjustments),
+    )
+    done = {tuple(row) for row in rows}
+    return [adjustment for adjustment in adjustments if adjustment.window not in done]

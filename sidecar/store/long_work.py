@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 
 
 class Holder(NamedTuple):

@@ -1,16 +1,14 @@
 """Reading records for decisions. Many lookups share each query."""
 
-import json
 import logging
 from collections.abc import Collection
-from functools import lru_cache
 
-from sidecar.core.addresses import Ranges, compile_ranges
-from sidecar.core.limits import FOREVER, Limit, check_window
+from sidecar.core.limits import FOREVER, Bound
 from sidecar.core.pepper import Peppers
 from sidecar.core.principals import Principal
 from sidecar.core.records import Record, Status
-from sidecar.store.database import Queries, Row
+from sidecar.store.driver import Queries, Row
+from sidecar.store.key_columns import SPOILT, read_limits, read_object, read_ranges, read_strings
 from sidecar.store.keys import PUBLISHED, status_of
 
 log = logging.getLogger(__name__)
@@ -23,52 +21,31 @@ _SELECT = f"""
     WHERE s.scheme = 'sha256' AND {PUBLISHED}"""
 
 
-def _array(text: str) -> list[object]:
-    items = json.loads(text)
-    if not isinstance(items, list):
-        raise ValueError("not a JSON array")
-    return items
-
-
-# Keys mostly repeat these values, so they share one parsed copy.
-@lru_cache(maxsize=1024)
-def _strings(text: str) -> tuple[str, ...]:
-    return tuple(map(str, _array(text)))
-
-
-@lru_cache(maxsize=256)
-def _ranges(text: str) -> Ranges:
-    return compile_ranges(map(str, _array(text)))
-
-
-@lru_cache(maxsize=1024)
-def _limits(text: str) -> tuple[Limit, ...]:
-    return tuple(Limit(int(limit), check_window(window)) for limit, window in json.loads(text))
-
-
-def _metadata(text: str) -> str:
-    if text == "{}":
-        return "{}"
-    json.loads(text)  # it goes into answers as it is
-    return text
-
-
 def _record(row: Row) -> Record:
     (_, key_id, key_version, ends_at, tenant_id, user_id, status, revoked_at, scopes, allowlist, adapters,
      default_adapter, limits, metadata, expires_at, suspended) = row  # fmt: skip
+    status = status_of(status, revoked_at)
+    if ends_at == 0:  # a key can have any number of these, so they take no room
+        return Record(Principal.INTEGRATION, status, key_id, key_version, tenant_id, user_id, secret_ends_at=0)
     try:
+        read_object(metadata)  # it goes into answers as it is
         return Record(
-            *(Principal.INTEGRATION, status_of(status, revoked_at), key_id, key_version, tenant_id, user_id),
-            *(_strings(scopes), _ranges(allowlist), _strings(adapters), default_adapter, _limits(limits)),
-            metadata_json=_metadata(metadata),
+            *(Principal.INTEGRATION, status, key_id, key_version, tenant_id, user_id),
+            scopes=read_strings(scopes),
+            allowlist=read_ranges(allowlist),
+            allowed_adapters=read_strings(adapters),
+            default_adapter=default_adapter,
+            bounds=tuple(Bound(key_id, limit) for limit in read_limits(limits)),
+            metadata_json="{}" if metadata == "{}" else metadata,
             expires_at=FOREVER if expires_at is None else int(expires_at),
             secret_ends_at=FOREVER if ends_at is None else int(ends_at),
             suspended=bool(suspended),
         )
-    except (ValueError, TypeError) as error:
+    except SPOILT as error:
         # A row spoilt by hand refuses its own key, not every key that shares the query.
-        log.error("key %r cannot be read, and is treated as disabled: %s", key_id, error)
-        return Record(Principal.INTEGRATION, Status.DISABLED, key_id, key_version, tenant_id)
+        log.error("key %r cannot be read, and is refused until it is mended: %s", key_id, error)
+        refused = Status.DISABLED if status is Status.ACTIVE else status
+        return Record(Principal.INTEGRATION, refused, key_id, key_version, tenant_id)
 
 
 async def by_digests(queries: Queries, digests: Collection[bytes], peppers: Peppers) -> dict[bytes, Record]:

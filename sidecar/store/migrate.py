@@ -3,13 +3,19 @@
 `0001_tables.sql` runs on both stores and `0001_triggers.sqlite.sql` on one. Files of one number run in name order.
 """
 
+import asyncio
 from collections import defaultdict
+from contextlib import suppress
 from importlib.resources import files
 
 from sidecar.core.errors import SetupError
-from sidecar.store.database import Database, Queries, Transaction
+from sidecar.store import indexes
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries, RowFault, Transaction
 
 _LOCK = 0x51DECA2  # any number that an application sharing the database is unlikely to use
+_LOCK_WAIT_MS = 300
+_ATTEMPTS = 30
 _HAS_VERSIONS = {
     "postgres": "SELECT 1 FROM pg_tables WHERE schemaname = 'sidecar' AND tablename = 'migrations'",
     "sqlite": "SELECT 1 FROM sqlite_master WHERE name = 'migrations'",
@@ -43,15 +49,28 @@ async def migrate_in(tx: Transaction, driver_name: str) -> None:
     version = await stored_version(tx, driver_name)
     if not version:
         await tx.run_script("CREATE TABLE sidecar.migrations (version INTEGER PRIMARY KEY, at BIGINT NOT NULL);")
-    for number, scripts in sorted(migrations(driver_name).items()):
-        if number > version:
-            for script in scripts:
-                await tx.run_script(script)
-            await tx.fetch("INSERT INTO sidecar.migrations VALUES ($1, NOW_MS)", number)
+    if version and driver_name == "postgres":
+        # While this waits for a table, the running replicas' statements on it wait behind it.
+        await tx.run_script(f"SET LOCAL lock_timeout = {_LOCK_WAIT_MS};")
+    due = [(number, scripts) for number, scripts in sorted(migrations(driver_name).items()) if number > version]
+    for number, scripts in due:
+        for script in scripts:
+            await tx.run_script(script)
+        await tx.fetch("INSERT INTO sidecar.migrations VALUES ($1, NOW_MS)", number)
+    if due:
+        await indexes.build_on_small_tables(tx)
 
 
-async def migrate(db: Database) -> None:
+async def _try_to_migrate(db: Database) -> None:
     name = db.driver.name
     if await stored_version(db.slow, name) < max(migrations(name)):
         async with db.slow.transaction() as tx:
             await migrate_in(tx, name)
+
+
+async def migrate(db: Database) -> None:
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(RowFault):
+            return await _try_to_migrate(db)
+        await asyncio.sleep(1)
+    return await _try_to_migrate(db)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from sidecar.core.pepper import Scheme
-from sidecar.store.database import Queries, Row, as_rows
+from sidecar.store.driver import Queries, Row, as_rows
 from sidecar.store.secrets import SECRET_ROWS, StorePepper
 
 # An HMAC made with the old secret cannot be redone without the key. Once it can admit nobody it moves like any other

@@ -4,7 +4,7 @@ import asyncio
 
 from sidecar.core.ids import first_id_at
 from sidecar.core.times import DAY, HOUR
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 from sidecar.store.events import ID_PREFIX
 
 _BATCH = 1000

@@ -1,11 +1,12 @@
 """Stored secrets and the peppers that they are kept under."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sidecar.core.pepper import Pepper, Peppers, Scheme
-from sidecar.store.database import Queries, Row, as_rows
+from sidecar.store.driver import Queries, Row, as_rows
 
 SECRET_ROWS = """ROWS($1: key_id TEXT, key_version INTEGER, scheme TEXT, hash_version INTEGER, lookup TEXT, sealed TEXT,
                       sealed_verifier TEXT, ends_at BIGINT)"""
@@ -108,10 +109,23 @@ async def foreign_schemes(queries: Queries) -> list[tuple[Scheme, int]]:
     return [(Scheme(scheme), prefix_length) for scheme, prefix_length in rows]
 
 
+async def count_in_grace(queries: Queries, key_id: str, now: int) -> int:
+    sql = "SELECT count(DISTINCT key_version) FROM sidecar.secrets WHERE key_id = $1 AND ends_at > $2"
+    return int((await queries.fetch(sql, key_id, now))[0][0])
+
+
 async def count_by_hash(queries: Queries) -> list[tuple[int, str, int]]:
-    """How many current secrets there are of each hash version and scheme."""
-    rows = await queries.fetch(
-        f"""SELECT hash_version, scheme, count(*) FROM sidecar.secrets s WHERE ends_at IS NULL AND {NOT_STAGED}
-            GROUP BY 1, 2 ORDER BY 1, 2"""
-    )
-    return [(row[0], row[1], row[2]) for row in rows]
+    """How many current secrets there are of each hash version and scheme. It reads them in short steps."""
+    counts, last = Counter[tuple[int, str]](), [("",)]
+    while last:
+        after = last[0][0]
+        sql = "SELECT key_id FROM sidecar.secrets WHERE key_id > $1 ORDER BY key_id LIMIT 1 OFFSET 20000"
+        last = [(row[0],) for row in await queries.fetch(sql, after)]
+        rows = await queries.fetch(
+            f"""SELECT hash_version, scheme, count(*) FROM sidecar.secrets s
+                WHERE key_id > $1 {"AND key_id <= $2" if last else ""} AND ends_at IS NULL AND {NOT_STAGED}
+                GROUP BY 1, 2""",
+            *(after, *(last[0] if last else ())),
+        )
+        counts.update({(row[0], row[1]): row[2] for row in rows})
+    return [(*kind, count) for kind, count in sorted(counts.items())]

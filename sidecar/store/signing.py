@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from sidecar.core.pepper import Peppers
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 from sidecar.store.secrets import StorePepper
 
 

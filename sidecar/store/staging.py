@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sidecar.core.pepper import Scheme
 from sidecar.core.records import Status
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 from sidecar.store.keys import status_of
 from sidecar.store.secrets import NOT_STAGED
 

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from sidecar.core.principals import Rank
-from sidecar.store.database import Queries, as_rows
-from sidecar.store.keys import Conditions
+from sidecar.store.driver import Queries, as_rows
+from sidecar.store.scans import Conditions
 
 
 class Suspension(NamedTuple):

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Mapping, Sequence
 
-from sidecar.store.database import Queries, Row
+from sidecar.store.driver import Queries, Row
 from sidecar.store.secrets import NOT_STAGED
 
 # What a backup holds, each with its primary key. The other tables describe running processes and work under way.
@@ -19,6 +19,7 @@ KEPT = {
     "usage_hours": ("key_id", "hour", "code"),
     "limit_windows": ("key_id", "span", "starts_at"),
     "events": ("id",),
+    "allowances": ("tenant_id", "user_id"),
 }
 _FILLED_BY_A_START = ("meta", "peppers", "signing_keys")
 _PUBLISHED = {

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from sidecar.core.errors import Code
-from sidecar.store.database import Queries, as_rows
+from sidecar.store.driver import Queries, as_rows
 
 _TALLIES = "ROWS($1: key_id TEXT, requests BIGINT, last_at BIGINT) AS r WHERE true ORDER BY 1"
 
@@ -20,7 +20,7 @@ async def is_new_batch(tx: Queries, writer: str, batch: int) -> bool:
     return bool(rows)
 
 
-async def add(tx: Queries, hour: int, code: str, tallies: Iterable[tuple[str, Sequence[float]]]) -> None:
+async def add(tx: Queries, tallies: Iterable[tuple[str, Sequence[float]]], hour: int, code: str) -> None:
     """Each tally is a key id with its count and last use. Rows go in key order, so that replicas cannot deadlock."""
     rows = as_rows((key_id, requests, int(last_at)) for key_id, (requests, last_at) in tallies)
     await tx.fetch(

@@ -83,7 +83,7 @@ class KeyRing:
 
     async def _read(self, _: list[None]) -> Mapping[None, None]:
         keys = {}
-        for stored in await signing.all_keys(self._db.sync, self._peppers):
+        for stored in await signing.all_keys(self._db.rereads, self._peppers):
             keys[stored.kid] = key = replace(self.keys.get(stored.kid) or _open(stored), signs_from=stored.signs_from)
             key.public.ends_at = FOREVER if stored.ends_at is None else stored.ends_at
         keys |= self._shared

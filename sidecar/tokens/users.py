@@ -45,14 +45,14 @@ def _tenants_granted_in(roles: Any) -> list[dict[str, Any]]:
 
 
 class Users:
-    def __init__(self, settings: Identity, clock: Clock) -> None:
+    def __init__(self, settings: Identity, clock: Clock, provider: ProviderKeys | None = None) -> None:
         self._settings = settings
         self._clock = clock
         self._shared = VerifyKey("HS256", settings.secret.get_secret_value()) if settings.secret else None
         self._expected = Expectations(
             ("identity.issuer", settings.issuer), ("identity.audience", settings.audience), settings.require_claims
         )
-        self.provider = ProviderKeys(settings.jwks_url, clock) if settings.jwks_url else None
+        self.provider = provider or (ProviderKeys(settings.jwks_url, clock) if settings.jwks_url else None)
 
     def membership(self, tenant_id: str, roles: Any, slug: str | None = None) -> Membership:
         """Of several roles, those that rank highest count together, under the name of the one that grants most."""

@@ -1,13 +1,13 @@
 """The whole of a verification: find, decide, spend, count."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from sidecar.clock import Clock
 from sidecar.core.credentials import Credential, Kind
 from sidecar.core.decision import Facts, decide
 from sidecar.core.errors import INVALID_KEY, MISSING_KEY, Code, Denial, Unavailable
-from sidecar.core.limits import Quota
+from sidecar.core.limits import Bound, Quota
 from sidecar.core.records import Record
 from sidecar.metering.limiter import Limiter
 from sidecar.metering.usage import Usage
@@ -47,13 +47,14 @@ class Verifier:
             outcome = gate(record)
         quota = None
         key_id = record.key_id
-        if record.limits and key_id is not None:
+        if bounds := record.bounds:
             if outcome is record and (cost := facts.cost) is not None:
-                spent = self._limiter.try_spend(key_id, record.limits, cost, now)
-                admitted, quota = spent or await self._limiter.spend(key_id, record.limits, cost)
-                outcome = outcome if admitted else _over_limit(quota)
+                spent = self._limiter.try_spend(bounds, cost, None, now)
+                admitted, quota = spent or await self._limiter.spend(bounds, cost)
+                if quota and not admitted:
+                    outcome = _over_limit(quota)
             elif not isinstance(outcome, Denial) or outcome.code.status != 401:
-                quota = await self._look(key_id, record, now)
+                quota = await self._look(bounds, now)
         if isinstance(outcome, Denial):
             self._denials.note(credential, record, outcome.code, facts.address)
             if key_id is not None:
@@ -62,11 +63,11 @@ class Verifier:
             self._count(key_id, _VALID, now)
         return outcome, quota
 
-    async def _look(self, key_id: str, record: Record, now: float) -> Quota | None:
+    async def _look(self, bounds: Sequence[Bound], now: float) -> Quota | None:
         """For an answer that does not depend on the limits, and so must not fail for them."""
         with suppress(Unavailable):
-            known = self._limiter.peek(key_id, record.limits, now)
-            return known or (await self._limiter.spend(key_id, record.limits, 0))[1]
+            known = self._limiter.peek(bounds, now)
+            return known or (await self._limiter.spend(bounds, 0))[1]
         return None
 
     async def explain(self, credential: Credential, facts: Facts) -> tuple[Record | None, Denial | None]:
@@ -77,8 +78,8 @@ class Verifier:
         outcome = decide(record, facts, self._wall() * 1000)
         if isinstance(outcome, Denial):
             return record, outcome
-        if record.limits and record.key_id is not None:
-            _, quota = await self._limiter.spend(record.key_id, record.limits, 0)
-            if quota.remaining < 1:
+        if record.bounds:
+            _, quota = await self._limiter.spend(record.bounds, 0)
+            if quota and quota.remaining < 1:
                 return record, _over_limit(quota)
         return record, None

@@ -9,6 +9,7 @@ from sidecar.core.errors import Code, Denial
 from sidecar.metrics import RouteMeter
 from sidecar.web.check.dialects import CHECK_PATH
 from sidecar.web.http.answers import denial_answer, denial_of
+from sidecar.web.http.crowding import Crowd
 from sidecar.web.http.endpoint import Endpoint, send_answer
 from sidecar.web.http.routing import Direct, Route
 from sidecar.web.http.services import Services
@@ -23,18 +24,23 @@ async def _not_found(scope: Scope, receive: Receive, send: Send) -> None:
 
 class Application:
     def __init__(self, services: Services) -> None:
-        self.services = services
-        self._direct: dict[bytes, Direct] = {}
+        self._crowd = Crowd()
+        self.serve_with(services)
+
+    def serve_with(self, services: Services) -> None:
+        """Requests that are under way end with the services that they began with."""
+        direct: dict[bytes, Direct] = {}
         by_path: dict[str, list[Route]] = {}
         for route in routes_in_use(services.settings):
             if isinstance(route.handler, type):
                 meter = RouteMeter(services.metrics, route.meter or "")
-                self._direct[route.path.encode()] = route.handler(services, meter)
+                direct[route.path.encode()] = route.handler(services, meter)
             else:
                 by_path.setdefault(route.path, []).append(route)
-        endpoints = {path: Endpoint(services, routes) for path, routes in by_path.items()}
-        self._fixed: dict[str, ASGIApp] = {path: endpoint for path, endpoint in endpoints.items() if "{" not in path}
+        endpoints = {path: Endpoint(services, routes, self._crowd) for path, routes in by_path.items()}
         patterns = [routing.Route(path, endpoint) for path, endpoint in endpoints.items()]
+        self.services, self._direct = services, direct
+        self._fixed: dict[str, ASGIApp] = {path: endpoint for path, endpoint in endpoints.items() if "{" not in path}
         self._router = routing.Router(patterns, redirect_slashes=False, default=_not_found)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -59,6 +59,7 @@ ROUTES = (
     # Operations
     Route("POST", "/v1/explain", Access.ADMIN, operations.explain),
     Route("GET", "/v1/status", Access.ADMIN, operations.status),
+    Route("DELETE", "/v1/processes/{id}", Access.ADMIN, operations.dismiss),
     Route("POST", "/v1/jobs/cleanup", Access.JOB, operations.clean_up),
     Route("GET", "/healthz", Access.OPEN, operations.health),
     Route("GET", "/readyz", Access.OPEN, operations.readiness),

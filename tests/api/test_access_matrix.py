@@ -59,6 +59,7 @@ MATRIX = {
     "POST /v1/console-links": (OPERATOR, None),
     "POST /v1/explain": (OPERATOR, {"key": "{secret}"}),
     "GET /v1/status": (OPERATOR, None),
+    "DELETE /v1/processes/{id}": (OPERATOR.replace("200", "404"), None),
     "POST /v1/jobs/cleanup": (JOBS, None),
     "GET /healthz": (ANYONE, None),
     "GET /readyz": (ANYONE, None),

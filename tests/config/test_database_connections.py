@@ -16,7 +16,7 @@ from sidecar.config.load import load_config
 from sidecar.core.errors import SetupError
 from sidecar.metrics import Metrics
 from sidecar.store.connect import connect
-from tests.config.certificates import Authority
+from tests.support.certificates import Authority
 from tests.support.postgres import Postgres
 from tests.support.programs import as_nobody
 from tests.support.stores import SECRETS

@@ -3,16 +3,9 @@ import asyncio
 from sidecar.store import limits
 from tests.support.api import api_key, outcome
 from tests.support.embedded import embedded
+from tests.support.load import admitted, drain, limit
 from tests.support.stores import IMPATIENT
 from tests.support.waiting import eventually
-
-
-def limit(amount, window="total"):
-    return {"limit": amount, "window": window}
-
-
-async def admitted(api, key, times, **fields):
-    return [await api.code(key["key"], **fields) for _ in range(times)].count("VALID")
 
 
 async def test_headers_count_down_and_a_new_window_starts_afresh(api, clock):
@@ -124,3 +117,36 @@ async def test_a_draw_that_is_answered_too_late_loses_no_credit(open_api, monkey
 
     await eventually(lambda: admitted(api, key, 1))
     assert await admitted(api, key, 1) == 0
+
+
+async def test_a_lowered_limit_holds_at_once_and_all_of_it_can_be_had(open_api):
+    replicas = [await open_api(), await open_api()]
+    key = await replicas[0].create(limits=[limit(1_000_000, "month")])
+    assert [await admitted(api, key, 100) for api in replicas] == [100, 100]
+
+    await replicas[0].edit(key, limits=[limit(230, "month")])
+
+    spent = 200
+    while spent < 230:
+        answer = await replicas[spent % 2].verify(key["key"])
+        spent += answer.is_success
+        assert answer.is_success or int(answer.headers["retry-after"]) <= 2
+    assert [await admitted(api, key, 5) for api in replicas] == [0, 0]
+
+
+async def test_a_limit_that_is_out_of_range_refuses_its_own_key_alone(api, store):
+    bad, good = [await api.create(limits=[limit(5)]) for _ in range(2)]
+    store.sql(f"""UPDATE sidecar.keys SET limits = '[[{10**30}, "total"]]' WHERE id = '{bad["id"]}'""")
+
+    assert await asyncio.gather(api.code(bad["key"]), api.code(good["key"])) == ["DISABLED", "VALID"]
+    assert await drain([api], good, 4) == 4
+
+
+async def test_the_headers_name_the_limit_nearest_its_end_and_a_refusal_the_longest_wait(api, clock):
+    key = await api.create(limits=[limit(9, "1d"), limit(2, "1h"), limit(2, "1m")])
+    clock.start_window(3600)
+
+    answers = [await api.verify(key["key"]) for _ in range(3)]
+
+    assert [answer.headers["ratelimit-remaining"] for answer in answers] == ["1", "0", "0"]
+    assert int(answers[2].headers["retry-after"]) > 3000

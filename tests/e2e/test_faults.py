@@ -48,7 +48,9 @@ async def test_an_outage(outage, start_sidecar):
         api.get("/v1/check", headers=api_key(uncached["key"])),
         api.post("/v1/token", headers=api_key(uncached["key"])),
     )
-    assert [await api.code(limited["key"]) for _ in range(4)] == ["VALID"] * 3 + ["RATE_LIMITED"]
+    # Until its heartbeat has shown that the store is gone, a process does not go on alone.
+    assert await eventually(lambda: api.code(limited["key"]), lambda code: code != "UNAVAILABLE") == "VALID"
+    assert [await api.code(limited["key"]) for _ in range(3)] == ["VALID"] * 2 + ["RATE_LIMITED"]
     assert {answer.status_code for answer in await refused} == {503}
     assert await api.metric("sidecar_limit_spent_alone_total") == 3
 

@@ -95,7 +95,7 @@ async def test_workers_share_connections_and_metrics(start_sidecar, sqlite_store
     with ExitStack() as stack:
         for _ in range(200):
             connection = stack.enter_context(socket.create_connection(("127.0.0.1", sidecar.port)))
-            connection.sendall(b"GET /v1/check HTTP/1.1\r\n\r\n")
+            connection.sendall(b"GET /v1/check HTTP/1.1\r\nHost: x\r\n\r\n")
             assert b" 401 " in connection.recv(4096)
         assert min(len(worker.net_connections()) for worker in workers) > 60
 

@@ -1,24 +1,21 @@
 """The HTTP server itself, over raw sockets."""
 
 import asyncio
-import datetime
-import ipaddress
 import json
 import re
 import socket
 import ssl
 import struct
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import psutil
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
-from tests.support.api import INTERNAL, Api
+from tests.support.api import ADMIN, INTERNAL, Api
+from tests.support.certificates import write_certificate
 from tests.support.processes import Sidecar, run_cli
 from tests.support.stores import INTERNAL_SECRET, SqliteStore
+from tests.support.waiting import eventually
 
 HEALTH = b"GET /healthz HTTP/1.1\r\nHost: x\r\n"
 LAST = HEALTH + b"Connection: close\r\n\r\n"
@@ -62,7 +59,7 @@ def test_a_head_may_take_64_kib_and_no_more(sidecar):
         return LAST[:-2] + b"X: " + b"x" * (size - len(LAST) - 5) + b"\r\n\r\n"
 
     assert statuses(talk(sidecar, padded(65536))) == [200]
-    for request in (padded(65537), HEALTH + b"A: b\r\n" * 20000 + b"\r\n", b"GET /" + b"x" * 70000):
+    for request in (padded(65537), HEALTH + (b"A: %s\r\n" % (b"b" * 600)) * 200 + b"\r\n", b"GET /" + b"x" * 70000):
         assert problem(talk(sidecar, request)) == (431, "The request head is larger than 64 KiB")
 
 
@@ -128,8 +125,8 @@ def test_what_is_not_http_gets_json(sidecar, request_):
 
 def test_requests_on_one_connection_are_answered_in_order(sidecar):
     upgrading = VERIFY + b'Connection: Upgrade\r\nUpgrade: h2c\r\nContent-Length: 11\r\n\r\n{"cost":-1}'
-    unread_body = b"POST /v1/check HTTP/1.1\r\nContent-Length: 300000\r\n\r\n" + b"x" * 300000
-    head = b"HEAD /nowhere HTTP/1.1\r\n\r\n"
+    unread_body = b"POST /v1/check HTTP/1.1\r\nHost: x\r\nContent-Length: 300000\r\n\r\n" + b"x" * 300000
+    head = b"HEAD /nowhere HTTP/1.1\r\nHost: x\r\n\r\n"
 
     answers = talk(sidecar, upgrading + head + unread_body + upgrading + LAST)
 
@@ -138,13 +135,14 @@ def test_requests_on_one_connection_are_answered_in_order(sidecar):
 
 
 def test_a_trailer_is_no_header(sidecar):
-    request = b"POST /v1/verify HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nX-Internal-Secret: %s\r\n\r\n"
+    request = b"POST /v1/verify HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n"
+    request += b"X-Internal-Secret: %s\r\n\r\n"
 
     assert b"CALLER_DENIED" in talk(sidecar, request % INTERNAL_SECRET.encode() + LAST)
 
 
 def test_a_body_that_was_never_asked_for_ends_the_connection(sidecar):
-    answer = talk(sidecar, b"POST /v1/check HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 9\r\n\r\n")
+    answer = talk(sidecar, b"POST /v1/check HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\nContent-Length: 9\r\n\r\n")
 
     assert statuses(answer) == [401] and b"connection: close" in answer
 
@@ -184,20 +182,6 @@ def test_every_answer_has_one_length(sidecar):
         assert re.findall(rb"content-length: (\d+)", head) == [b"%d" % len(body)]
 
 
-def write_certificate(directory):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "sidecar")])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now, now + datetime.timedelta(1))
-    names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    pem = serialization.Encoding.PEM
-    (directory / "cert.pem").write_bytes(
-        builder.add_extension(names, False).sign(key, hashes.SHA256()).public_bytes(pem)
-    )
-    (directory / "key.pem").write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    )
-
-
 async def test_https(start_sidecar, sqlite_store, tmp_path):
     write_certificate(tmp_path)
     sidecar = start_sidecar(sqlite_store, server__tls_cert="cert.pem", server__tls_key="key.pem")
@@ -209,3 +193,66 @@ async def test_https(start_sidecar, sqlite_store, tmp_path):
         assert (await api.get("/healthz", headers={"X": "x" * 70000})).status_code == 431
     assert "SSL_CERT_FILE" in run_cli(sidecar.environment, "status").stderr
     assert run_cli(sidecar.environment | {"SSL_CERT_FILE": str(tmp_path / "cert.pem")}, "status").returncode == 0
+
+
+def test_a_request_may_have_256_headers_and_no_more(sidecar):
+    assert statuses(talk(sidecar, HEALTH + b"A: b\r\n" * 254 + b"Connection: close\r\n\r\n")) == [200]
+    for request in (HEALTH + b"A: b\r\n" * 256 + b"\r\n", HEALTH + b"A:\r\n" * 15000):
+        assert problem(talk(sidecar, request)) == (431, "The request has more than 256 headers")
+
+
+def test_http_1_1_needs_one_host_and_http_1_0_is_never_told_to_continue(sidecar):
+    for request in (b"GET /healthz HTTP/1.1\r\n\r\n", HEALTH + b"Host: y\r\n\r\n"):
+        assert problem(talk(sidecar, request)) == (400, "Host: an HTTP/1.1 request has exactly one")
+
+    with socket.create_connection(("127.0.0.1", sidecar.port), timeout=60) as connection:
+        connection.sendall(VERIFY.replace(b"1.1", b"1.0") + b"Expect: 100-continue\r\nContent-Length: 2\r\n\r\n")
+        assert statuses(talk(sidecar, LAST)) == [200]  # by when the head has been read
+        connection.sendall(b"{}")
+        assert statuses(connection.makefile("rb").read()) == [401]
+
+
+def test_thousands_of_pipelined_requests_are_all_answered(sidecar):
+    assert statuses(talk(sidecar, (HEALTH + b"\r\n") * 3000 + LAST)) == [200] * 3001
+
+
+async def test_a_long_list_is_streamed_to_every_kind_of_client(start_sidecar, sqlite_store):
+    sidecar = start_sidecar(sqlite_store)
+    ids = [(await sidecar.api.create(metadata={"m": "x" * 8000}))["id"] for _ in range(40)][::-1]
+    asking = b"%s /v1/keys HTTP/%s\r\nHost: x\r\nAuthorization: " + ADMIN["Authorization"].encode() + b"\r\n\r\n"
+
+    chunked = await sidecar.api.get("/v1/keys", headers=ADMIN)
+    plain = json.loads(talk(sidecar, asking % (b"GET", b"1.0")).partition(b"\r\n\r\n")[2])
+
+    assert chunked.headers["transfer-encoding"] == "chunked" and chunked.json() == plain
+    assert [key["id"] for key in plain["data"]] == ids
+    head_then_health = talk(sidecar, asking % (b"HEAD", b"1.1") + LAST)
+    assert statuses(head_then_health) == [200, 200] and len(head_then_health) < 1000
+
+
+def test_unfinished_requests_share_a_budget_under_a_memory_cap(capped):
+    unfinished = VERIFY + b"Content-Length: 250000\r\n\r\n" + b" " * 249_000
+    with ExitStack() as stack:
+        connections = [
+            stack.enter_context(socket.create_connection(("127.0.0.1", capped.port), 60)) for _ in range(400)
+        ]
+        for connection in connections:
+            connection.sendall(unfinished)
+
+        assert b"may take 32 MiB together" in connections[0].recv(65536)
+        whole = VERIFY + b"Connection: close\r\nContent-Length: 20002\r\n\r\n{%s}" % (b" " * 20000)
+        assert b"MISSING_KEY" in talk(capped, whole)
+
+
+async def test_idle_connections_leave_descriptors_for_the_store(start_sidecar, postgres_store):
+    sidecar = start_sidecar(postgres_store)
+    psutil.Process(sidecar.process.pid).rlimit(psutil.RLIMIT_NOFILE, (300, 300))
+    with ExitStack() as stack:
+        for _ in range(400):
+            idle = stack.enter_context(socket.create_connection(("127.0.0.1", sidecar.port), 60))
+            idle.sendall(HEALTH + b"\r\n")
+            assert statuses(idle.recv(65536)) == [200]
+        postgres_store.set_default("RESET ALL")
+
+        await eventually(lambda: sidecar.api.code("nobody-minted-this"), lambda code: code == "INVALID_KEY")
+    assert "there is room for 194 connections" in sidecar.log

@@ -14,7 +14,7 @@ from sidecar.core.paths import ENCODED_SLASH, read_host, read_path
 from sidecar.maintenance.importing.options import Options
 from sidecar.maintenance.importing.reader import read_entries
 from sidecar.maintenance.importing.report import Report
-from sidecar.server.parser import MAX_HEAD, Parser
+from sidecar.server.parser import MAX_HEAD, MAX_HEADERS, Parser
 
 NOW = 1_800_000_000_000
 
@@ -97,7 +97,7 @@ def http(data):
         denial = next(filter(None, (parser.feed(data[at : at + size]) for at in range(0, len(data), size))), None)
         return [(request.scope, request.body) for request in requests if request.complete], denial
 
-    assert len(data) > MAX_HEAD or parse(len(data) or 1) == parse(7)
+    assert len(data) > MAX_HEAD or data.count(b"\n") > MAX_HEADERS or parse(len(data) or 1) == parse(7)
 
 
 HASH = b"ab" * 32
@@ -112,8 +112,8 @@ SAMPLES = {
         b'[{"_id": {"$oid": "1"}, "userId": "u", "keyHash": "%s", "createdAt": {"$date": 1700000000000}}]' % HASH,
     ],
     http: [
-        b"POST /a?b HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: x\r\nContent-Length: 1\r\n\r\nx"
+        b"POST /a?b HTTP/1.1\r\nHost: x\r\nConnection: upgrade\r\nUpgrade: x\r\nContent-Length: 1\r\n\r\nx"
         b"GET http://h HTTP/1.0\r\n\r\n",
-        b"PUT /%41 HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1;a\r\nx\r\n0\r\nT: v\r\n\r\n",
+        b"PUT /%41 HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n1;a\r\nx\r\n0\r\nT: v\r\n\r\n",
     ],
 }  # fmt: skip

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from sidecar.core.errors import Unavailable
-from sidecar.core.limits import Limit
+from sidecar.core.limits import Bound, Limit
 from sidecar.metering.limiter import Limiter
 from tests.simulation.replica import DIGEST, Replica, store_a_key
 from tests.simulation.world import CLOCK, simulate, steady
@@ -37,9 +37,9 @@ def test_a_change_made_in_sql_holds_two_seconds_later(seed):
 def test_when_the_store_hangs_cached_keys_last_for_max_stale_and_the_rest_fail_within_two_seconds(seed):
     async def scenario(world):
         replica = await following(world, max_stale=20_000)
-        limiter = Limiter(replica.db, CLOCK, replica.metrics, 10)
+        limiter = Limiter(replica.db, CLOCK, replica.metrics, 10, replica.follower.is_alone)
         world.hanging, lost_at = True, steady()
-        for ask in (lambda: replica.cache.fetch(b"another"), lambda: limiter.spend("k", [Limit(5, "total")], 1)):
+        for ask in (lambda: replica.cache.fetch(b"another"), lambda: limiter.spend([Bound("k", Limit(5, "total"))], 1)):
             asked_at = steady()
             with pytest.raises(Unavailable):
                 await ask()

@@ -1,69 +1,78 @@
-"""The fleet admits no more than the limit, but for what it counts as spent alone, and the store hears of it all."""
+"""The fleet admits no more than a limit, but for what it spends while it has lost the store, and strands nothing."""
 
 import asyncio
 from collections import Counter
 from contextlib import suppress
 from functools import partial
 
+import pytest
+
 from sidecar.core.errors import Unavailable
-from sidecar.core.limits import Limit, window_around
-from sidecar.metering.limiter import Limiter
-from sidecar.metrics import SPENT_ALONE
+from sidecar.core.limits import Bound, Limit
+from sidecar.metering.bucket import Bucket
 from sidecar.store import usage
-from tests.simulation.world import CLOCK, schedules, simulate
+from tests.simulation.limiters import Fleet
+from tests.simulation.world import CLOCK, schedules, simulate, steady
 
 SCHEDULES = 600
 
 
-async def spending(world, slowness, failures):
+async def spending(world, slowness, failures, outage=False):
     """Returns the limit, what was admitted and what the store holds (both by window), and what was spent alone."""
     chance, admitted = world.chance, Counter()
-    limit = Limit(chance.choice([5, 40, 150]), chance.choice(["total", "total", "2s"]))
-    links = [world.connect(slowness, failures) for _ in range(3)]
-    limiters = [Limiter(db, CLOCK, metrics, 10) for db, metrics in links]
-
-    async def request(limiter, cost):
-        with suppress(Unavailable):
-            if (await limiter.spend("k", [limit], cost))[0]:
-                admitted[window_around(limit.window, CLOCK.now())[0]] += cost
+    bound = Bound("k", Limit(chance.choice([5, 40, 150]), chance.choice(["total", "total", "2s"])))
+    fleet = Fleet(world, 3, slowness, failures)
 
     async def client(limiter):
         for _ in range(2):
             for _ in range(chance.randrange(12)):
-                await request(limiter, chance.choice([1, 1, 1, 3]))
+                with suppress(Unavailable):
+                    if (await limiter.spend([bound], cost := chance.choice([1, 1, 1, 3])))[0]:
+                        admitted[bound.around(CLOCK.now())[0].starts_at] += cost
             await asyncio.sleep(chance.random() * 2)
 
-    settling = [asyncio.create_task(limiter.run()) for limiter in limiters]
-    await asyncio.gather(*map(client, limiters * 2))
-    for task in settling:
-        task.cancel()
-    world.faults = False
-    await asyncio.sleep(5)
-    for limiter in limiters:
-        await limiter.close()
+    async def lose_the_store():
+        await asyncio.sleep(chance.random())
+        world.down = outage
+        await asyncio.sleep(chance.random() * 2)
+        world.down = False
+
+    await asyncio.gather(lose_the_store(), *map(client, fleet.limiters * 2))
+    await fleet.stop()
     drawn = Counter(dict(world.execute("SELECT starts_at, drawn FROM sidecar.limit_windows")))
-    return limit.limit, admitted, drawn, sum(metrics.cells[SPENT_ALONE] for _, metrics in links)
+    return bound.limit.limit, admitted, drawn, fleet.spent_alone
 
 
 @schedules(SCHEDULES)
 def test_with_a_slow_store_the_count_is_exact(seeds):
     exhausted = 0
     for seed in seeds:
-        limit, admitted, drawn, alone = simulate(partial(spending, slowness=0.3, failures=0), seed)
+        limit, admitted, drawn, alone = simulate(partial(spending, slowness=2.5 if seed % 4 else 0.3, failures=0), seed)
 
         assert max(admitted.values(), default=0) <= limit and (admitted, alone) == (drawn, 0), seed
         exhausted += limit in admitted.values()
-    assert exhausted > len(seeds) / 4
+    assert exhausted > len(seeds) / 5
 
 
-def breaks_a_promise(seed):
+def overspends(seed):
     limit, admitted, drawn, alone = simulate(partial(spending, slowness=2.5 if seed % 2 else 0.1, failures=0.08), seed)
-    return sum(max(spent - limit, 0) for spent in admitted.values()) > alone or not admitted <= drawn
+    return alone or max(admitted.values(), default=0) > limit or not admitted <= drawn
 
 
 @schedules(SCHEDULES)
-def test_with_a_failing_store_only_what_is_spent_alone_passes_the_limit(seeds):
-    assert list(filter(breaks_a_promise, seeds)) == []
+def test_late_and_failed_draws_overspend_nothing(seeds):
+    assert list(filter(overspends, seeds)) == []
+
+
+@schedules(SCHEDULES)
+def test_in_an_outage_only_what_is_spent_alone_passes_the_limit_and_the_store_hears_of_it(seeds):
+    went_alone = 0
+    for seed in seeds:
+        limit, admitted, drawn, alone = simulate(partial(spending, slowness=0.1, failures=0, outage=True), seed)
+
+        assert sum(max(spent - limit, 0) for spent in admitted.values()) <= alone and admitted == drawn, seed
+        went_alone += alone > 0
+    assert went_alone > len(seeds) / 5
 
 
 def test_the_simulation_notices_a_slice_that_goes_back_twice(monkeypatch):
@@ -72,4 +81,55 @@ def test_the_simulation_notices_a_slice_that_goes_back_twice(monkeypatch):
 
     monkeypatch.setattr(usage, "is_new_batch", always_new)
 
-    assert any(map(breaks_a_promise, range(SCHEDULES)))
+    assert any(map(overspends, range(SCHEDULES)))
+
+
+async def burst_then_trickle(world):
+    """One replica has a burst and then a trickle, while another wants the rest. Gives what that could not get."""
+    bound, fleet, spent = Bound("k", Limit(1_000_000, "month")), Fleet(world, 2, 0.01, 0), 0
+    first, second = fleet.limiters
+    for _ in range(world.chance.randrange(100, 400)):
+        spent += 1000 * (await first.spend([bound], 1000))[0]
+
+    async def trickle():
+        nonlocal spent
+        while True:
+            await asyncio.sleep(0.4)
+            admitted, _ = await first.spend([bound], 1)
+            spent += admitted
+
+    trickling, began = asyncio.create_task(trickle()), steady()
+    while steady() < began + 3:
+        admitted, quota = await second.spend([bound], cost := world.chance.choice([100, 10_000]))
+        spent += cost * admitted
+        assert admitted or quota.reset <= 2 or spent + cost > 1_000_000 - 10, "it named the window's end"
+        await asyncio.sleep(0 if admitted else 0.01)
+    trickling.cancel()
+    await fleet.stop()
+    return 1_000_000 - spent
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_trickle_strands_nothing(seed):
+    assert 0 <= simulate(burst_then_trickle, seed) < 100
+
+
+def test_the_simulation_notices_a_slice_that_is_kept_while_in_use(monkeypatch):
+    monkeypatch.setattr(Bucket, "worth_keeping", lambda self, now: None if self.is_idle(now) else self.held)
+
+    assert any(simulate(burst_then_trickle, seed) > 100 for seed in range(10))
+
+
+def test_a_slow_caller_costs_few_writes_and_leaves_the_count_exact():
+    async def scenario(world):
+        bound, fleet = Bound("k", Limit(1_000_000, "month")), Fleet(world, 1, 0.01, 0)
+        before = world.connection.total_changes
+        for _ in range(100):
+            for _ in range(10):
+                assert (await fleet.limiters[0].spend([bound], 1))[0]
+            await asyncio.sleep(3)
+        await asyncio.sleep(5)
+        assert world.execute("SELECT drawn, lent FROM sidecar.limit_windows") == [(1000, 0)]
+        return world.connection.total_changes - before
+
+    assert simulate(scenario, 0) < 150

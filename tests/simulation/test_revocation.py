@@ -8,6 +8,7 @@ import pytest
 from sidecar.cache.changes import Changes
 from sidecar.cache.follower import Follower
 from sidecar.cache.records import RecordCache
+from sidecar.cache.witness import AbstractSockets
 from sidecar.config.settings import Cache
 from sidecar.core.errors import Unavailable
 from sidecar.store import fleet
@@ -24,7 +25,13 @@ async def changes_and_requests(world):
     links = [(chance.choice([0.1, 0.5, 2.5]), chance.choice([0, 0, 0.05, 0.2])) for _ in "ab"]
     replicas = [Replica(world, f"{n}", chance.choice([400, 1000]), *link) for n, link in enumerate(links)]
     db, metrics = world.connect(chance.choice([0.01, 0.3]), chance.choice([0, 0.1]))
-    changes = Changes(db, Cache(max_stale="400ms", confirm_timeout=chance.choice(["20ms", "300ms"])), CLOCK, metrics)
+    changes = Changes(
+        db,
+        Cache(max_stale="400ms", confirm_timeout=chance.choice(["20ms", "300ms"])),
+        CLOCK,
+        metrics,
+        AbstractSockets(),
+    )
     world.faults = False
     for replica in replicas:
         await replica.follower.renew()

@@ -13,6 +13,7 @@ from functools import cache
 import pytest
 
 from sidecar.clock import Clock
+from sidecar.core.errors import Unavailable
 from sidecar.metrics import Metrics
 from sidecar.store.database import Database
 from sidecar.store.migrate import migrations
@@ -63,7 +64,7 @@ class World:
         self.chance = random.Random(seed)
         self.connection = _empty_store()
         self.faults = True
-        self.hanging = False
+        self.hanging = self.down = False
 
     def execute(self, sql, *args):
         return self.connection.execute(translate(sql, "now_ms()"), bind(args)).fetchall()
@@ -95,11 +96,19 @@ class Link:
         if self._world.faults and self._world.chance.random() < self._failures:
             raise OSError("the connection broke")
 
+    def _refuse_if_down(self):
+        if self._world.down:
+            raise ConnectionRefusedError
+
     async def _travel(self):
         await asyncio.sleep(self._delay())
         self._may_fail()
 
-    async def fetch(self, sql, *args):
+    def failure(self, error):
+        return Unavailable("the store cannot be used")
+
+    async def fetch(self, work, sql, *args):
+        self._refuse_if_down()
         self._may_fail()
         delay, rows = self._delay(), []
         # By a timer, so that a statement still arrives after its caller has given up.
@@ -109,7 +118,8 @@ class Link:
         return rows
 
     @asynccontextmanager
-    async def transaction(self, seconds):
+    async def transaction(self, work):
+        self._refuse_if_down()
         await self._travel()
         yield self._world  # which never yields to the loop, so the statements are atomic
         await self._travel()

@@ -1,6 +1,7 @@
 """A certificate authority for tests, with its files in one folder."""
 
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -45,3 +46,12 @@ class Authority:
                 x509.RevokedCertificateBuilder(each.serial_number, now - DAY).build()
             )
         (self._folder / f"{file}.crl").write_bytes(builder.sign(self._key, hashes.SHA256()).public_bytes(Encoding.PEM))
+
+
+def write_certificate(folder):
+    """A new cert.pem and key.pem for 127.0.0.1, signed by itself."""
+    key, now, name = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC), _named("sidecar")
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - DAY, now + DAY)
+    builder = builder.add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False)
+    (folder / "cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(Encoding.PEM))
+    (folder / "key.pem").write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))

@@ -48,5 +48,5 @@ class EmbeddedApi(Api):
 async def embedded(store, clock=None, **settings):
     clock = clock or Clock()
     config = load_config(store.environment | as_environment(settings))
-    async with open_app(config, URL, clock, Metrics(clock.wall)) as app, EmbeddedApi(app) as api:
+    async with open_app(config, URL, clock, Metrics(clock.wall)) as running, EmbeddedApi(running.app) as api:
         yield api

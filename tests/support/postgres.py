@@ -65,9 +65,9 @@ class Postgres(Program):
     def is_ready(self):
         return self.client("pg_isready", "postgres", check=False).returncode == 0
 
-    def new_database(self):
+    def new_database(self, options=""):
         name = f"test_{next(self._names)}"
-        self.psql("postgres", f"CREATE DATABASE {name}")
+        self.psql("postgres", f"CREATE DATABASE {name} {options}")
         return name
 
     def stop(self, how=signal.SIGINT):

@@ -2,7 +2,9 @@
 
 import json
 import sqlite3
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
+
+import asyncpg
 
 PEPPER = "pepper-for-tests-0123456789abcdef0123"
 INTERNAL_SECRET = "internal-for-tests-0123456789abcdef01"
@@ -45,8 +47,8 @@ class SqliteStore:
 class PostgresStore:
     kind = "postgres"
 
-    def __init__(self, server):
-        self.server, self.database = server, server.new_database()
+    def __init__(self, server, options=""):
+        self.server, self.database = server, server.new_database(options)
         self.environment = SECRETS | PATIENT | {"DATABASE_URL": self.url()}
 
     def url(self, port=None):
@@ -54,6 +56,26 @@ class PostgresStore:
 
     def sql(self, statement):
         return [tuple(line.split("\x1f")) for line in self.server.psql(self.database, statement).split("\n")[:-1]]
+
+    @asynccontextmanager
+    async def holding(self, statement):
+        """Runs it in a transaction that stays open, with its locks, and is then rolled back."""
+        connection = await asyncpg.connect(self.url())
+        try:
+            await connection.execute(f"BEGIN; {statement}")
+            yield
+        finally:
+            await connection.close()
+
+    def set_default(self, setting):
+        """For the connections made from now on. Those that are open are ended."""
+        self.server.psql("postgres", f"ALTER DATABASE {self.database} {setting}")
+        others = f"pg_stat_activity WHERE datname = '{self.database}'"
+        self.server.psql("postgres", f"SELECT pg_terminate_backend(pid) FROM {others}")
+
+    def connections(self):
+        sql = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend' AND datname = '%s'"
+        return int(self.server.psql("postgres", sql % self.database))
 
     def dump(self):
         return self.server.client("pg_dump", self.database).stdout

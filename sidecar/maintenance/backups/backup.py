@@ -32,6 +32,8 @@ async def _write(db: Database, held: Peppers, file: BinaryIO, path: Path, progre
         try:
             for table in tables.KEPT:
                 columns = list(await tables.columns_of(snapshot, db.driver.name, table))
+                if not columns:  # the store is older than this table
+                    continue
                 with writing_to(path):
                     writer.begin_table(table, columns)
                 async for rows in tables.pages(snapshot, table, columns):

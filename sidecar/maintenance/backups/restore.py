@@ -13,7 +13,8 @@ from sidecar.maintenance.backups.format import BackupReader, Batch, Header
 from sidecar.maintenance.long_work import Progress
 from sidecar.management.opening import open_as_it_is
 from sidecar.store import fleet, long_work, tables
-from sidecar.store.database import Database, Transaction
+from sidecar.store.database import Database
+from sidecar.store.driver import Transaction
 from sidecar.store.migrate import migrate_in, migrations
 
 

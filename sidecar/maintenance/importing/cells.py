@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from sidecar.core.fields import NAME_RULE, SHA256_HEX, Adapters, Allowlist, Scopes, first_problem, is_name
 from sidecar.core.records import Status
 from sidecar.maintenance.importing.moments import ROUNDED, looks_rounded, read_moment
-from sidecar.store.database import as_json
+from sidecar.store.driver import as_json
 
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), True),

@@ -8,7 +8,7 @@ from sidecar.maintenance.importing.columns import IGNORE
 from sidecar.maintenance.importing.report import Problem, Report
 from sidecar.maintenance.importing.spool import Spool, Spooled, verifier_mark
 from sidecar.store import staging
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 from sidecar.store.staging import Owner
 
 _MOST_PER_PREFIX = 8

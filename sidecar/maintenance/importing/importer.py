@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, closing, suppress
 from itertools import islice
 from pathlib import Path
 
+from sidecar.cache.changes import EVERYTHING
 from sidecar.core.errors import SetupError, Unavailable
 from sidecar.core.pepper import SLOW_SCHEMES, Scheme
 from sidecar.core.principals import OPERATOR
@@ -21,7 +22,7 @@ from sidecar.maintenance.long_work import LongWork, Progress, alone
 from sidecar.management import audit
 from sidecar.management.opening import OpenStore
 from sidecar.store import fleet, secrets, staging, tables, usage
-from sidecar.store.database import Queries
+from sidecar.store.driver import Queries
 
 _CHUNK = 1000
 _MANY = 100_000
@@ -123,7 +124,7 @@ class _Import:
 
     async def publish(self, work: LongWork) -> None:
         store, report = self._store, self.report
-        async with store.changes.writing() as write:
+        async with store.changes.writing(EVERYTHING) as write:
             await work.touch(write.tx)
             await staging.add_schemes(write.tx, sorted(self._foreign))
             await staging.end(write.tx, work.id)

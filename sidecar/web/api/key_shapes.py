@@ -4,6 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 from pydantic import Field
+from pydantic.alias_generators import to_camel
 
 from sidecar.core.fields import TimeOut
 from sidecar.core.records import Key, Status
@@ -56,6 +57,10 @@ class KeyView(OwnKeyView):
     metadata: dict[str, Any]
     created_by: str | None
     revoked_by: str | None
+    damaged: list[str] = Field(
+        description="Fields that were spoilt in the store. The key is refused until each has been set again",
+        exclude_if=lambda names: not names,
+    )
 
 
 class ChangedKey(Propagated, KeyView):
@@ -68,7 +73,8 @@ class KeyWithSecret(ChangedKey):
 
 def facts_of(key: Key, now: int) -> dict[str, Any]:
     """Everything that a view may show. Each takes the fields that it declares."""
-    shown = {"status": key.status_at(now), "prefix": key.public_prefix or key.prefix}
+    shown: dict[str, Any] = {"status": key.status_at(now), "prefix": key.public_prefix or key.prefix}
+    shown["damaged"] = list(map(to_camel, key.damaged))
     return {name: getattr(key, name) for name in _KEY_FIELDS} | shown
 
 

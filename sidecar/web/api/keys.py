@@ -19,6 +19,7 @@ from sidecar.web.api.key_shapes import (
 )
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
+from sidecar.web.http.streams import Streamed, streamed_list
 
 
 class InTenant(Model):
@@ -78,11 +79,11 @@ async def create(call: Call, body: NewKey, query: InTenant) -> KeyWithSecret:
     return KeyWithSecret(**facts_of_change(made, call.now), key=made.secret)
 
 
-async def page(call: Call, query: KeyQuery) -> KeyPage:
+async def page(call: Call, query: KeyQuery) -> Streamed[KeyPage]:
     """List keys, newest first."""
     wanted = KeyFilter(tenant_id=query.tenant_id, user_id=query.user_id, status=query.status, search=query.q)
-    keys, cursor = await call.services.key_reader.page(call.actor, wanted, query.limit, query.cursor)
-    return KeyPage(data=[KeyView(**facts_of(key, call.now)) for key in keys], next_cursor=cursor)
+    keys = await call.services.key_reader.listing(call.actor, wanted, query.limit, query.cursor)
+    return streamed_list(keys, lambda key: KeyView(**facts_of(key, call.now)), paged=True)
 
 
 async def show(call: Call, id: str, query: InTenant) -> KeyView:

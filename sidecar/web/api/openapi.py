@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cache
 from inspect import getdoc
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, JsonSchemaValue, models_json_schema
@@ -15,6 +15,7 @@ from sidecar.core.fields import MAX_NAME
 from sidecar.web.http.answers import as_bytes
 from sidecar.web.http.endpoint import models_of
 from sidecar.web.http.routing import Access, Route
+from sidecar.web.http.streams import Streamed
 
 Schemas = Mapping[tuple[Any, JsonSchemaMode], Any]
 
@@ -53,6 +54,8 @@ def _models(route: Route) -> dict[str, type[BaseModel]]:
     handler: Any = route.handler
     direct = isinstance(route.handler, type)
     hints = {"body": handler.body, "return": handler.result} if direct else models_of(handler)
+    # A streamed answer has the shape that it stands for.
+    hints = {name: get_args(hint)[0] if get_origin(hint) is Streamed else hint for name, hint in hints.items()}
     return {name: hint for name, hint in hints.items() if isinstance(hint, type) and issubclass(hint, BaseModel)}
 
 

@@ -43,6 +43,11 @@ class StatusView(Shape):
     hash_versions: list[HashCount]
 
 
+class Dismissed(Shape):
+    id: str
+    dismissed: Literal[True] = True
+
+
 class Cleaned(Shape):
     deleted: dict[str, int]
 
@@ -82,6 +87,12 @@ async def status(call: Call) -> StatusView:
         processes=[ProcessView(**vars(process), lease_ends_at=ends, lag=lag) for process, ends, lag in fleet.processes],
         hash_versions=[HashCount(hash_version=v, scheme=scheme, keys=count) for v, scheme, count in fleet.hashes],
     )
+
+
+async def dismiss(call: Call, id: str) -> Dismissed:
+    """Say that a process is dead, so that changes no longer wait for it."""
+    await call.services.operations.dismiss(call.actor, id)
+    return Dismissed(id=id)
 
 
 async def clean_up(call: Call) -> Cleaned:

@@ -3,12 +3,13 @@
 from typing import Any
 
 from sidecar.core.fields import Model, Name, TimeIn, TimeOut
-from sidecar.core.records import EventType
+from sidecar.core.records import Event, EventType
 from sidecar.store.events import EventFilter
 from sidecar.web.api.key_shapes import Propagated
 from sidecar.web.api.keys import Paged
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
+from sidecar.web.http.streams import Streamed, streamed_list
 
 
 class Suspension(Model):
@@ -57,11 +58,14 @@ async def suspend(call: Call, tenant_id: str, body: Suspension, user_id: str | N
     )
 
 
-async def events(call: Call, query: EventQuery) -> EventPage:
+def _view(event: Event) -> EventView:
+    view = EventView.model_validate(event)
+    view.actor = ActorView(type=event.actor_type, id=event.actor_id) if event.actor_type else None
+    return view
+
+
+async def events(call: Call, query: EventQuery) -> Streamed[EventPage]:
     """Read the audit log, newest first."""
     wanted = EventFilter(**query.model_dump(exclude={"limit", "cursor"}))
-    found, cursor = await call.services.audit_log.page(call.actor, wanted, query.limit, query.cursor)
-    views = [EventView.model_validate(event) for event in found]
-    for view, event in zip(views, found, strict=True):
-        view.actor = ActorView(type=event.actor_type, id=event.actor_id) if event.actor_type else None
-    return EventPage(data=views, next_cursor=cursor)
+    found = await call.services.audit_log.listing(call.actor, wanted, query.limit, query.cursor)
+    return streamed_list(found, _view, paged=True)

@@ -14,6 +14,7 @@ from sidecar.web.api.key_shapes import KeyView, Propagated, facts_of, facts_of_c
 from sidecar.web.compat.queries import TenantQuery, tenant_keys
 from sidecar.web.http.answers import Answer, Shape, denial_answer
 from sidecar.web.http.routing import Call
+from sidecar.web.http.streams import Streamed, streamed_list
 
 
 class NewIntegrationKey(Model):
@@ -64,10 +65,10 @@ async def create(
     return IntegrationKeyWithSecret(**facts_of_change(made, call.now), key=made.secret)
 
 
-async def every(call: Call, query: TenantQuery) -> IntegrationKeys:
+async def every(call: Call, query: TenantQuery) -> Streamed[IntegrationKeys]:
     """List a tenant's keys."""
-    keys = await call.services.key_reader.every(call.actor, tenant_keys(query.tenant_id))
-    return IntegrationKeys(data=[IntegrationKey(**facts_of(key, call.now)) for key in keys])
+    keys = await call.services.key_reader.listing(call.actor, tenant_keys(query.tenant_id))
+    return streamed_list(keys, lambda key: IntegrationKey(**facts_of(key, call.now)))
 
 
 async def revoke(call: Call, id: str, query: TenantQuery) -> ChangedIntegrationKey:

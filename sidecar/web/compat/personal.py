@@ -15,6 +15,7 @@ from sidecar.web.api.key_shapes import Propagated, facts_of, facts_of_change
 from sidecar.web.compat.queries import TenantQuery
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
+from sidecar.web.http.streams import Streamed, streamed_list
 
 
 class OrganizationQuery(TenantQuery):
@@ -72,10 +73,10 @@ async def create(call: Call, body: NewPersonalKey, query: OrganizationQuery) -> 
     return PersonalKeyWithSecret(**facts_of_change(made, call.now), full_key=made.secret)
 
 
-async def every(call: Call, query: OrganizationQuery) -> PersonalKeys:
+async def every(call: Call, query: OrganizationQuery) -> Streamed[PersonalKeys]:
     """List the caller's own personal keys."""
     keys = await call.services.key_reader.personal(call.actor, query.among(call).tenant_id)
-    return PersonalKeys(data=[PersonalKey(**facts_of(key, call.now)) for key in keys])
+    return streamed_list(keys, lambda key: PersonalKey(**facts_of(key, call.now)))
 
 
 async def edit(call: Call, id: str, body: KeyEdit, query: OrganizationQuery) -> ChangedPersonalKey:

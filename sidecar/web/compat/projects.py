@@ -6,12 +6,13 @@ from pydantic import Field
 
 from sidecar.core.fields import Model, Name, TimeIn, TimeOut
 from sidecar.core.keyformat import PROJECT_PREFIX
-from sidecar.core.records import Status
+from sidecar.core.records import Key, Status
 from sidecar.management.key_inputs import NewKey
 from sidecar.web.api.key_shapes import Propagated, facts_of, facts_of_change
 from sidecar.web.compat.queries import tenant_keys
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
+from sidecar.web.http.streams import Streamed, streamed_list
 
 
 class NewProjectKey(Model):
@@ -57,16 +58,14 @@ async def create(call: Call, project_id: str, body: NewProjectKey) -> CreatedPro
     return CreatedProjectKey(**facts_of(made.key, call.now), key=made.secret)
 
 
-async def every(call: Call, project_id: str) -> ProjectKeys:
+async def every(call: Call, project_id: str) -> Streamed[ProjectKeys]:
     """List a project's keys."""
-    keys = await call.services.key_reader.every(call.actor, tenant_keys(project_id))
-    creators = [Creator(id=key.created_by, name=key.created_by_name) for key in keys]
-    return ProjectKeys(
-        data=[
-            ListedProjectKey(**facts_of(key, call.now) | {"created_by": creator})
-            for key, creator in zip(keys, creators, strict=True)
-        ]
-    )
+
+    def view(key: Key) -> ListedProjectKey:
+        creator = Creator(id=key.created_by, name=key.created_by_name)
+        return ListedProjectKey(**facts_of(key, call.now) | {"created_by": creator})
+
+    return streamed_list(await call.services.key_reader.listing(call.actor, tenant_keys(project_id)), view)
 
 
 async def delete(call: Call, project_id: str, key_id: str) -> Success:

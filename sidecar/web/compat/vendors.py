@@ -13,6 +13,7 @@ from sidecar.web.api.key_shapes import Propagated, facts_of, facts_of_change
 from sidecar.web.compat.queries import TenantQuery, tenant_keys
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
+from sidecar.web.http.streams import Streamed, streamed_list
 
 
 def _vendor_status(status: Status) -> str:
@@ -65,10 +66,10 @@ async def create(call: Call, body: NewIntegration, query: VendorQuery) -> Integr
     return IntegrationWithSecret(**facts_of_change(made, call.now), api_key=made.secret)
 
 
-async def every(call: Call, query: VendorQuery) -> Integrations:
+async def every(call: Call, query: VendorQuery) -> Streamed[Integrations]:
     """List a vendor's integrations."""
-    keys = await call.services.key_reader.every(call.actor, query.among())
-    return Integrations(data=[Integration(**facts_of(key, call.now)) for key in keys])
+    keys = await call.services.key_reader.listing(call.actor, query.among())
+    return streamed_list(keys, lambda key: Integration(**facts_of(key, call.now)))
 
 
 async def rotate(call: Call, id: str, body: Rotation, query: VendorQuery) -> IntegrationWithSecret:

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from sidecar.core.fields import Name
-from sidecar.core.records import Status
+from sidecar.core.records import Key, Status
 from sidecar.management.permissions import Standing
 from sidecar.store.events import EventFilter
 from sidecar.store.keys import KeyFilter
@@ -15,6 +15,7 @@ from sidecar.web.http.answers import Answer
 from sidecar.web.http.routing import Call
 
 _RECENT_EVENTS = 8
+_MOST_ENTRIES = 3000  # a page of very large keys is shorter
 
 
 class KeySearch(Paged):
@@ -25,6 +26,10 @@ class KeySearch(Paged):
 
 class KeyQuery(Query):
     period: chart.Period = "7d"
+
+
+def _entries(key: Key) -> int:
+    return len(key.ip_allowlist) + 10 * len(key.allowed_adapters) + len(key.metadata)
 
 
 async def home(call: Call, query: Query) -> Answer:
@@ -39,7 +44,8 @@ async def _listing(call: Call, query: KeySearch, standing: Standing, own: bool) 
         status=query.status,
         search=query.q and query.q.strip(),
     )
-    keys, cursor = await call.services.key_reader.page(call.actor, wanted, PAGE_SIZE, query.cursor)
+    listing = await call.services.key_reader.listing(call.actor, wanted, PAGE_SIZE, query.cursor)
+    keys, cursor = await listing.whole(_entries, _MOST_ENTRIES)
     stopped = await call.services.suspensions.stopped_among(keys)
     neighbours = query.neighbours(cursor)
     return page(call, "keys", standing.tenant_id, keys=keys, stopped=stopped, own=own, query=query, pages=neighbours)
@@ -75,5 +81,5 @@ async def show(call: Call, id: str, query: KeyQuery) -> Answer:
         period=query.period,
         chart=chart.draw(usage.hours, query.period, now),
         limits=usage.limits,
-        events=(await services.audit_log.page(call.actor, wanted, _RECENT_EVENTS))[0],
+        events=(await (await services.audit_log.listing(call.actor, wanted, _RECENT_EVENTS)).whole())[0],
     )

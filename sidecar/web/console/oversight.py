@@ -36,7 +36,7 @@ class SuspensionForm(Model):
 async def events(call: Call, query: EventSearch) -> Answer:
     tenant, since = query.tenant_for(call), call.now - parse_duration(query.within) if query.within else None
     wanted = EventFilter(tenant_id=tenant, key_id=query.key, event=query.event, since=since)
-    found, cursor = await call.services.audit_log.page(call.actor, wanted, PAGE_SIZE, query.cursor)
+    found, cursor = await (await call.services.audit_log.listing(call.actor, wanted, PAGE_SIZE, query.cursor)).whole()
     return page(call, "events", tenant, events=found, kinds=_KINDS, query=query, pages=query.neighbours(cursor))
 
 

@@ -1,6 +1,7 @@
 """Runs a handler: admits the caller, reads what the handler asks for, and sends what it returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import cache
 from time import perf_counter
 from typing import Any, get_type_hints
@@ -18,9 +19,16 @@ from sidecar.metrics import RouteMeter
 from sidecar.web.http.admission import admit
 from sidecar.web.http.answers import NO_STORE, Answer, denial_answer, denial_of, json_answer
 from sidecar.web.http.bodies import json_parser, parse_pairs, read_body
+from sidecar.web.http.crowding import Crowd, asking_as, party_of
 from sidecar.web.http.headers import address_of, credential_of, headers_of, peer_of
 from sidecar.web.http.routing import Access, Call, Handler, Route
 from sidecar.web.http.services import Services
+from sidecar.web.http.streams import Streamed
+
+_SENT_WHOLE = 64 * 1024
+_LARGE_BODY = 8 * 1024
+
+Rest = AsyncIterator[bytes] | None
 
 
 @cache
@@ -28,9 +36,23 @@ def models_of(handler: Handler) -> Mapping[str, Any]:
     return get_type_hints(handler)
 
 
-async def send_answer(send: Send, answer: Answer) -> None:
+async def send_answer(send: Send, answer: Answer, rest: Rest = None) -> None:
+    """A failure in the `rest` of the body is raised, which cuts the connection: a part never passes for the whole."""
     await send({"type": "http.response.start", "status": answer[0], "headers": answer[1]})
-    await send({"type": "http.response.body", "body": answer[2]})
+    await send({"type": "http.response.body", "body": answer[2], "more_body": rest is not None})
+    if rest is not None:
+        async for piece in rest:
+            await send({"type": "http.response.body", "body": piece, "more_body": True})
+        await send({"type": "http.response.body", "body": b""})
+
+
+async def _start_of(pieces: AsyncIterator[bytes]) -> tuple[bytes, Rest]:
+    """A short answer is sent whole, with its length, and a failure in it is an ordinary error."""
+    start = b""
+    async for piece in pieces:
+        if len(start := start + piece) > _SENT_WHOLE:
+            return start, pieces
+    return start, None
 
 
 def _path_value(name: str, encoded: str) -> str:
@@ -40,15 +62,22 @@ def _path_value(name: str, encoded: str) -> str:
     return value
 
 
-async def _arguments(call: Call, handler: Handler) -> dict[str, Any]:
+async def _body_in_turn(call: Call, crowd: Crowd) -> bytes:
+    body = await read_body(call.receive, call.headers)
+    if len(body) > _LARGE_BODY:
+        await crowd.wait_to_parse(call)
+    return body
+
+
+async def _arguments(call: Call, handler: Handler, crowd: Crowd) -> dict[str, Any]:
     scope, models = call.scope, models_of(handler)
     arguments: dict[str, Any] = {to_snake(name): _path_value(name, text) for name, text in scope["path_params"].items()}
     if "query" in models:
         arguments["query"] = parse_pairs(models["query"], scope["query_string"], "query")
     if "body" in models:
-        arguments["body"] = json_parser(models["body"])(await read_body(call.receive, call.headers))
+        arguments["body"] = json_parser(models["body"])(await _body_in_turn(call, crowd))
     if "form" in models:
-        arguments["form"] = parse_pairs(models["form"], await read_body(call.receive, call.headers), "body")
+        arguments["form"] = parse_pairs(models["form"], await _body_in_turn(call, crowd), "body")
     return arguments
 
 
@@ -64,7 +93,8 @@ def _as_answer(result: BaseModel | Response | Answer, status: int) -> Answer:
 class Endpoint:
     """The routes of one path, as an ASGI application."""
 
-    def __init__(self, services: Services, routes: Sequence[Route]) -> None:
+    def __init__(self, services: Services, routes: Sequence[Route], crowd: Crowd) -> None:
+        self._crowd = crowd
         self._services = services
         self._trusted = compile_ranges(services.settings.server.trusted_proxies)
         self._routes = {route.method: route for route in routes}
@@ -79,15 +109,21 @@ class Endpoint:
         credential = credential_of(headers, services.shared_keys, cookie, route.access is Access.JOB)
         return Call(services, scope, receive, headers, address, credential)
 
-    async def _answer(self, route: Route, call: Call) -> Answer:
+    async def _answer(self, route: Route, call: Call, stack: ExitStack) -> tuple[Answer, Rest]:
         assert not isinstance(route.handler, type)
         try:
-            await admit(call, route.access)
-            return _as_answer(await route.handler(call, **await _arguments(call, route.handler)), route.status)
+            with asking_as(party_of(call)):
+                await admit(call, route.access)
+            stack.enter_context(self._crowd.joined_by(call))
+            result = await route.handler(call, **await _arguments(call, route.handler, self._crowd))
+            if isinstance(result, Streamed):
+                start, rest = await _start_of(result.pieces)
+                return (route.status, result.headers, start), rest
+            return _as_answer(result, route.status), None
         except Exception as error:
             denial = denial_of(error)
             call.outcome = denial.code
-            return route.error_page(call, denial) if route.error_page else route.refuse(denial)
+            return route.error_page(call, denial) if route.error_page else route.refuse(denial), None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         route = self._routes.get(scope["method"])
@@ -97,10 +133,11 @@ class Endpoint:
             )
         started = perf_counter()
         call = self._call(route, scope, receive)
-        status, headers, body = await self._answer(route, call)
-        headers = [*headers, *call.extra_headers]
-        if NO_STORE[0] not in dict(headers):
-            headers.append(NO_STORE)
-        if route.meter:
-            self._meters[route.meter].count(call.outcome, perf_counter() - started)
-        return await send_answer(send, (status, headers, body))
+        with ExitStack() as stack:
+            (status, headers, body), rest = await self._answer(route, call, stack)
+            headers = [*headers, *call.extra_headers]
+            if NO_STORE[0] not in dict(headers):
+                headers.append(NO_STORE)
+            if route.meter:
+                self._meters[route.meter].count(call.outcome, perf_counter() - started)
+            return await send_answer(send, (status, headers, body), rest)

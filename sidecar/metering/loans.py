@@ -1,0 +1,159 @@
+"""The limiter's dealings with the store: drawing slices, hearing of windows, and giving back."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+
+from sidecar.clock import Clock
+from sidecar.core.errors import Unavailable
+from sidecar.core.limits import Window
+from sidecar.metering.bucket import Bucket
+from sidecar.metering.outbox import Outbox
+from sidecar.metrics import Metrics
+from sidecar.store import limits
+from sidecar.store.batcher import Batcher
+from sidecar.store.database import Database, cause_of
+from sidecar.store.driver import RowFault
+from sidecar.store.limits import Adjustment
+
+log = logging.getLogger(__name__)
+
+_HEARD_AT_ONCE = 500
+_SUSPECT_PAUSE = 0.05
+
+
+class Loans:
+    def __init__(self, db: Database, clock: Clock, metrics: Metrics, is_alone: Callable[[], bool]) -> None:
+        self._db = db
+        self._wall = clock.wall
+        self._is_alone = is_alone
+        self.active: dict[Bucket, None] = {}  # those that hold or owe something, or were just used
+        self._unsettled: dict[Window, Adjustment] = {}
+        self._outbox = Outbox(db.limits, metrics)
+        self._draws = Batcher(self._draw, db.timeout, concurrency=1)
+        self._suspects = Batcher(self._draw, db.timeout, capacity=1000, concurrency=1, pause=_SUSPECT_PAUSE)
+        self._looks = Batcher(self._hear, db.timeout, concurrency=1)
+        self._drawing: set[asyncio.Task[Unavailable | None]] = set()
+        self._owing = asyncio.Event()
+
+    async def refill(self, bucket: Bucket, amount: int) -> None:
+        """Draws, or for an `amount` of 0 only hears. If the row is locked, it returns with nothing gained."""
+        self.active[bucket] = None
+        if not amount:
+            return await self._looks.get(bucket, join=True)
+        bucket.costs += (amount,)
+        try:
+            return await (self._suspects if bucket.suspect else self._draws).get(bucket, join=True)
+        finally:
+            at = bucket.costs.index(amount)
+            bucket.costs = bucket.costs[:at] + bucket.costs[at + 1 :]
+
+    async def _draw(self, buckets: list[Bucket]) -> Mapping[Bucket, None]:
+        # Just after an edit, two buckets can share a window. One statement cannot draw twice, so one asks again.
+        chosen = list({bucket.window: bucket for bucket in buckets if bucket.costs}.values())
+        # It goes on when the requests give up: a draw that commits late would otherwise be spent and never had.
+        drawing = asyncio.create_task(self._take(chosen))
+        self._drawing.add(drawing)
+        drawing.add_done_callback(self._drawing.discard)
+        if failure := await asyncio.shield(drawing):
+            raise failure
+        return {}
+
+    async def _take(self, buckets: Sequence[Bucket]) -> Unavailable | None:
+        now = self._wall() * 1000
+        draws = [bucket.next_draw(now) for bucket in buckets]
+        try:
+            results = await limits.draw(self._db.draws, draws) if draws else {}
+        except RowFault:
+            if half := len(buckets) // 2:  # until the window at fault is alone
+                return await self._take(buckets[:half]) or await self._take(buckets[half:])
+            buckets[0].suspect = True
+            return None
+        except Unavailable as error:
+            return error
+        now = self._wall() * 1000
+        for bucket, draw in zip(buckets, draws, strict=True):
+            if result := results.get(bucket.window):
+                bucket.take(draw, *result, now)
+                self.active[bucket] = None
+        return None
+
+    async def _hear(self, buckets: list[Bucket]) -> Mapping[Bucket, None]:
+        before = [bucket.standing for bucket in buckets]
+        found = await limits.standings(self._db.limits, [(bucket.window, bucket.previous_start) for bucket in buckets])
+        now = self._wall() * 1000
+        for bucket, known, standing in zip(buckets, before, found, strict=True):
+            if bucket.standing is known:  # or a draw or a return has overtaken this read
+                bucket.hear(standing, now)
+        return {}
+
+    def _owe(self, adjustments: Iterable[Adjustment]) -> None:
+        for new in adjustments:
+            if old := self._unsettled.get(new.window):
+                new = new._replace(amount=old.amount + new.amount, settled=old.settled + new.settled)
+            if new.amount or new.settled or old:
+                self._unsettled[new.window] = new
+                self._owing.set()
+
+    def give_back(self, buckets: Iterable[Bucket]) -> None:
+        self._owe(bucket.give_back() for bucket in buckets)
+
+    def _trim(self, buckets: Iterable[Bucket]) -> None:
+        now = self._wall() * 1000
+        for bucket in buckets:
+            if bucket.costs:
+                continue  # its draw settles the loan
+            keeping = bucket.worth_keeping(now)
+            if keeping is None or keeping < bucket.held:
+                self._owe([bucket.give_back(keeping or 0)])
+            if bucket.is_idle(now) or now >= bucket.ends_at:
+                self.active.pop(bucket, None)
+
+    async def review(self) -> None:
+        """Hears of every window in use, and gives back what demand does not justify."""
+        active = list(self.active)
+        for start in range(0, 0 if self._is_alone() else len(active), _HEARD_AT_ONCE):
+            buckets = active[start : start + _HEARD_AT_ONCE]
+            now = self._wall() * 1000
+            try:
+                if wanted := [b for b in buckets if not (b.soft or b.is_idle(now) or 0 <= now - b.heard_at < 300)]:
+                    await self._hear(wanted)
+            finally:
+                self._trim(buckets)
+            await asyncio.sleep(0)
+
+    async def _report(self) -> None:
+        # What is left from a failure goes first. Until it has gone, new amounts merge in memory and do not pile up.
+        await self._outbox.send()
+        put_off, self._outbox.put_off = self._outbox.put_off, []
+        self._owe(put_off)
+        self._outbox.add(limits.adjust, list(self._unsettled.values()))
+        self._unsettled.clear()
+        await self._outbox.send()
+
+    async def keep_reporting(self) -> None:
+        while True:
+            await self._owing.wait()
+            with suppress(Unavailable):
+                await self._report()
+            if self._outbox.backlog or self._outbox.put_off:
+                await asyncio.sleep(0.2)
+            elif not self._unsettled:
+                self._owing.clear()
+
+    async def close(self) -> None:
+        if self._drawing:
+            await asyncio.wait(self._drawing, timeout=self._db.timeout)
+        for drawing in self._drawing:
+            drawing.cancel()
+        self.give_back(self.active)
+        try:
+            for _ in range(20):  # other replicas that stop at the same moment lock the same rows
+                await self._report()
+                if not self._outbox.put_off:
+                    return
+                await asyncio.sleep(0.05)
+            raise Unavailable("their rows are locked")
+        except Unavailable as error:
+            log.warning("unspent slices of limits could not be given back: %s", cause_of(error))

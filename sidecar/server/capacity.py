@@ -1,0 +1,69 @@
+"""What all of a process's connections may take together: descriptors, and memory for requests."""
+
+import heapq
+import logging
+import resource
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Protocol
+
+log = logging.getLogger(__name__)
+
+LARGE = 8 * 1024  # a request counts against the budget from this size on
+_BUDGET = 32 * 1024 * 1024
+_MOST_CONNECTIONS = 20_000
+_OWN_DESCRIPTORS = 100  # beside the pool's: files, the event loop, and connections that are still being accepted
+
+
+class Occupant(Protocol):
+    def expendability(self) -> tuple[int, float]:
+        """The greatest is closed first."""
+
+    def is_unfinished(self) -> bool:
+        """Whether it is in the middle of sending a request."""
+
+    def turn_away(self) -> None: ...
+
+    def drop(self) -> None: ...
+
+
+def _raise_descriptor_limit() -> None:
+    """The soft limit is often 1,024, for the sake of `select`, which nothing here uses."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 2 * _MOST_CONNECTIONS if hard == resource.RLIM_INFINITY else min(hard, 2 * _MOST_CONNECTIONS)
+    if 0 <= soft < wanted:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+class Capacity:
+    def __init__(self, pool_size: int) -> None:
+        _raise_descriptor_limit()
+        self._reserved = _OWN_DESCRIPTORS + pool_size
+        self._sizes: dict[Occupant, int] = {}  # oldest first
+        self._held = 0
+        self._has_warned = False
+
+    def make_room(self, connections: Collection[Occupant]) -> None:
+        """Keeps descriptors free for the store, by closing the connections that will be missed least."""
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        most = _MOST_CONNECTIONS if limit < 0 else min(max(limit - self._reserved, limit // 2), _MOST_CONNECTIONS)
+        if len(connections) > most:
+            if not self._has_warned:
+                log.warning("there is room for %d connections, so idle ones are closed. `ulimit -n` is %d", most, limit)
+            self._has_warned = True
+            count = len(connections) - most + most // 20
+            for connection in heapq.nlargest(count, connections, key=lambda each: each.expendability()):
+                connection.drop()
+
+    def hold(self, connection: Occupant, size: int) -> None:
+        """Past the budget, the request that has been unfinished for longest is turned away, or else this one."""
+        self._held += size - self._sizes.get(connection, 0)
+        self._sizes[connection] = size
+        while self._held > _BUDGET and connection in self._sizes:
+            oldest = next((other for other in self._sizes if other.is_unfinished()), connection)
+            self.release(oldest)
+            oldest.turn_away()
+
+    def release(self, connection: Occupant) -> None:
+        self._held -= self._sizes.pop(connection, 0)

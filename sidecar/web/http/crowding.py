@@ -1,0 +1,58 @@
+"""Bounds what one caller of the management routes can have under way, and says whom the store's work is for."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sidecar.core.errors import Code, refusal
+from sidecar.core.principals import Principal
+from sidecar.store.turns import Party, Turns, asking
+from sidecar.web.http.routing import Call
+
+MOST_AT_ONCE = 128
+
+
+def party_of(call: Call) -> Party:
+    actor = call.caller
+    if actor is None:
+        return "holders", hash(call.credential)
+    if actor.principal is not Principal.USER:
+        return ("operator",)
+    # From the user's own token, so that nobody gains places in a line by naming more tenants.
+    return "users", min(actor.memberships, default=None), actor.id
+
+
+@contextmanager
+def asking_as(party: Party) -> Iterator[None]:
+    before = asking.set(party)
+    try:
+        yield
+    finally:
+        asking.reset(before)
+
+
+class Crowd:
+    def __init__(self) -> None:
+        self._under_way = Counter[Party]()
+        self._parsing = Turns(1)
+
+    async def wait_to_parse(self, call: Call) -> None:
+        """Lets large bodies through one at a time, so that other requests are served between them."""
+        async with self._parsing.turn(party_of(call)):
+            await asyncio.sleep(0)
+
+    @contextmanager
+    def joined_by(self, call: Call) -> Iterator[None]:
+        party = party_of(call)
+        if party[0] == "users" and self._under_way[party] >= MOST_AT_ONCE:
+            text = f"A user may have {MOST_AT_ONCE} requests under way at once"
+            raise refusal(Code.RATE_LIMITED, text, limit=MOST_AT_ONCE, retryAfter=1)
+        self._under_way[party] += 1
+        try:
+            with asking_as(party):
+                yield
+        finally:
+            self._under_way[party] -= 1
+            if not self._under_way[party]:
+                del self._under_way[party]

@@ -1,0 +1,16 @@
+import pytest
+
+
+@pytest.fixture
+def store(postgres_store):
+    return postgres_store
+
+
+@pytest.fixture
+def open_pair(open_api):
+    """Two replicas that give up on the store after 3 s: short enough to wait for, and long for a sound query."""
+
+    async def open_them(**settings):
+        return [await open_api(**{"store__timeout": "3s"} | settings) for _ in range(2)]
+
+    return open_them
