@@ -160,7 +160,8 @@ def neighbours(rig: Rig) -> Iterator[str]:
         asyncio.run(_fill(store))
         if store.kind == "postgres":
             store.sql("VACUUM ANALYZE")
-        yield f"\n| On {store.kind} | It gets | Longest validation, ms | Revokes confirmed | Growth, MB |\n{'|---' * 5}|"
+        yield f"\n| On {store.kind} | It gets | Longest validation, ms | Revokes confirmed | Growth, MB |"
+        yield "|---" * 5 + "|"
         for name, noise in _NOISES.items():
             with rig.sidecar_on(store, **IDENTITY) as sidecar:
                 yield f"| {name} | {_beside(sidecar, noise)} |"

@@ -10,7 +10,7 @@ from typing import Protocol
 log = logging.getLogger(__name__)
 
 LARGE = 8 * 1024  # a request counts against the budget from this size on
-_BUDGET = 32 * 1024 * 1024
+_BUDGET = 16 * 1024 * 1024
 _MOST_CONNECTIONS = 20_000
 _OWN_DESCRIPTORS = 100  # beside the pool's: files, the event loop, and connections that are still being accepted
 

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _PARSED_AT_ONCE = 4096  # parsed, bytes take many times their room, so the rest wait until these have been answered
 _STALL_SECONDS = 30  # for a client that has stopped reading a long answer
-_CROWDED = Denial(Code.UNAVAILABLE, {"reason": "requests of over 8 KiB may take 32 MiB together, and others have that"})
+_CROWDED = Denial(Code.UNAVAILABLE, {"reason": "requests of over 8 KiB may take 16 MiB together, and others have that"})
 _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}".encode() for status in HTTPStatus}
 _LENGTH = b"content-length: %d\r\n"
 _CLOSE = Phase.CLOSE

@@ -239,7 +239,7 @@ def test_unfinished_requests_share_a_budget_under_a_memory_cap(capped):
         for connection in connections:
             connection.sendall(unfinished)
 
-        assert b"may take 32 MiB together" in connections[0].recv(65536)
+        assert b"may take 16 MiB together" in connections[0].recv(65536)
         whole = VERIFY + b"Connection: close\r\nContent-Length: 20002\r\n\r\n{%s}" % (b" " * 20000)
         assert b"MISSING_KEY" in talk(capped, whole)
 
