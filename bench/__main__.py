@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from bench import chart, latency, memory, neighbours, throughput
+from bench import chart, latency, memory, neighbours, selling, throughput
 from bench.rig import Rig
 
 
@@ -16,6 +16,10 @@ def main() -> None:
     rows: list[throughput.Comparison] = []
     cases = {
         "cache": partial(throughput.from_cache, keep=rows),
+        "plans": selling.plans,
+        "writes": selling.writes,
+        "plan-edit": selling.plan_edit,
+        "plan-memory": selling.plan_memory,
         "flood": memory.flood,
         "neighbours": neighbours.neighbours,
         "revoke": latency.revoke,

@@ -40,8 +40,8 @@ class Rig:
         return self._stores[size]
 
     @contextmanager
-    def _pinned(self, program: Program) -> Iterator[Program]:
-        os.sched_setaffinity(0, {self._server_core})
+    def _pinned(self, program: Program, on_load_core: bool = False) -> Iterator[Program]:
+        os.sched_setaffinity(0, {self._load_core if on_load_core else self._server_core})
         program.launch()
         os.sched_setaffinity(0, {self._load_core})
         try:
@@ -52,10 +52,12 @@ class Rig:
     def sidecar(self, size: int = 100_000) -> AbstractContextManager[Program]:
         return self.sidecar_on(self.store(size))
 
-    def sidecar_on(self, store: PostgresStore | SqliteStore, **settings: object) -> AbstractContextManager[Program]:
+    def sidecar_on(
+        self, store: PostgresStore | SqliteStore, on_load_core: bool = False, **settings: object
+    ) -> AbstractContextManager[Program]:
         """`sidecar serve` with its defaults, and 20 routes."""
         environment = {name: value for name, value in store.environment.items() if name not in PATIENT}
-        return self._pinned(Sidecar(environment, self.directory, routes=load.ROUTES, **settings))
+        return self._pinned(Sidecar(environment, self.directory, routes=load.ROUTES, **settings), on_load_core)
 
     def other(self, name: str, size: int = 100_000) -> AbstractContextManager[Program]:
         port, environment = free_port(), clean_environment() | self.store(size).environment

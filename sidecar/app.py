@@ -23,15 +23,23 @@ from sidecar.management.allowances import Allowances
 from sidecar.management.audit import AuditLog
 from sidecar.management.callers import Callers
 from sidecar.management.console_sessions import ConsoleSessions
+from sidecar.management.credits import Credits
 from sidecar.management.explainer import Explainer
 from sidecar.management.key_reader import KeyReader
 from sidecar.management.key_writer import KeyWriter
 from sidecar.management.opening import as_setup_error, open_store
 from sidecar.management.operations import Operations
+from sidecar.management.plans import Plans
 from sidecar.management.self_service import SelfService
 from sidecar.management.signing_keys import ensure_signing_key
 from sidecar.management.suspensions import Suspensions
+from sidecar.management.tenants import Tenants
+from sidecar.management.usage_reports import UsageReports
+from sidecar.metering.balances import Balances
+from sidecar.metering.charges import Charges
+from sidecar.metering.folding import Folder
 from sidecar.metering.limiter import Limiter
+from sidecar.metering.takeover import Takeover
 from sidecar.metering.usage import Usage
 from sidecar.metrics import Metrics
 from sidecar.store import fleet, indexes, signing
@@ -92,6 +100,8 @@ class _Lasting:
     changes: Changes
     limiter: Limiter
     usage: Usage
+    charges: Charges
+    usage_reports: UsageReports
     guard: FailureGuard
     operations: Operations
 
@@ -104,9 +114,11 @@ def _services(config: Config, parts: _Lasting, users: Users) -> Services:
     shared_keys = SharedKeys(config.secrets, settings.legacy.scopes or (), cache)
     holders = TokenHolders(issuer, users, cache, parts.lease, shared_keys.legacy_scopes, clock)
     finder = Finder(cache, shared_keys, holders, guard)
-    verifier = Verifier(finder, parts.limiter, parts.usage, clock)
+    balances = Balances(db, parts.limiter, clock)
+    verifier = Verifier(finder, parts.limiter, balances, parts.usage, clock)
     allowances = Allowances(settings.keys)
     key_writer = KeyWriter(changes, parts.peppers, allowances, settings.keys, clock)
+    suspensions = Suspensions(db, changes, allowances, clock)
     return Services(
         settings=settings,
         public_url=settings.server.public_url or parts.url,
@@ -119,10 +131,15 @@ def _services(config: Config, parts: _Lasting, users: Users) -> Services:
         explainer=Explainer(db, verifier),
         issuer=issuer,
         exchange=Exchange(verifier, issuer, parts.lease, guard, parts.usage, settings, clock),
-        self_service=SelfService(db, finder, verifier, key_writer, guard, settings.keys.self_revoke),
-        key_reader=KeyReader(db, clock),
+        self_service=SelfService(db, finder, verifier, balances, key_writer, guard, settings.keys.self_revoke),
+        key_reader=KeyReader(db, balances, clock),
         key_writer=key_writer,
-        suspensions=Suspensions(db, changes, allowances, clock),
+        suspensions=suspensions,
+        plans=Plans(db, changes, clock),
+        tenants=Tenants(db, changes, suspensions, balances, clock),
+        credits=Credits(changes, clock),
+        charges=parts.charges,
+        usage_reports=parts.usage_reports,
         console=ConsoleSessions(db, users, config.secrets.admin, clock),
         audit_log=AuditLog(db),
         operations=parts.operations,
@@ -188,10 +205,11 @@ async def open_app(
                 started_at=clock.now(),
             )
             follower = Follower(db, cache, lease, process, clock, metrics, ring.reload)
-            usage = Usage(db, clock, metrics)
+            usage, folder, takeover = Usage(db, clock, metrics), Folder(db), Takeover(db, clock)
             limiter = Limiter(db, clock, metrics, settings.cache.max_keys, follower.is_alone)
             follower.on_change = lambda key_ids, tenant_ids: limiter.recall([*key_ids, *map(tenant_owner, tenant_ids)])
-            for close in (usage.close, limiter.close, follower.leave):  # run last to first
+            follower.on_lost_limits = limiter.retire
+            for close in (folder.close, usage.close, limiter.close, follower.leave):  # run last to first
                 stack.push_async_callback(close)
             if predecessor:
                 await fleet.deregister(db.slow, predecessor)
@@ -211,10 +229,13 @@ async def open_app(
             changes=changes,
             limiter=limiter,
             usage=usage,
+            charges=Charges(db, limiter, clock),
+            usage_reports=UsageReports(db, folder, takeover, settings.retention, clock),
             guard=FailureGuard(settings.tokens.failures_per_minute, clock),
             operations=Operations(db, follower, settings.retention, clock),
         )
         jobs: list[Job] = [follower.run, follower.keep_watch, lambda: db.driver.watch(follower.wake)]
-        jobs += [usage.run, limiter.run, parts.operations.run, lambda: indexes.build_the_rest(db)]
+        jobs += [usage.run, folder.run, takeover.run, limiter.run, parts.charges.run]
+        jobs += [parts.operations.run, lambda: indexes.build_the_rest(db)]
         stack.push_async_callback(_end, *(asyncio.create_task(_keep_running(job)) for job in jobs))
         yield Running(config, parts, stack)

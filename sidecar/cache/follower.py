@@ -9,6 +9,7 @@ from sidecar.cache.lease import Lease
 from sidecar.cache.records import RecordCache
 from sidecar.clock import Clock
 from sidecar.core.errors import Unavailable
+from sidecar.core.limits import Limit
 from sidecar.core.pepper import MissingPepper
 from sidecar.metrics import LAST_HEARTBEAT, LAST_SYNC, Metrics
 from sidecar.store import fleet
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _MOST_CHANGES = 1000  # beyond this, dropping everything is quicker than reading on
 _RETRY_SECONDS = 0.2
+_KINDS = ("key", "tenant", "plan")
 
 
 class Follower:
@@ -47,6 +49,7 @@ class Follower:
         self._synced_at = float("-inf")
         self._failing = self._store_is_gone = False
         self.on_change: Callable[[Collection[str], Collection[str]], None] = lambda key_ids, tenant_ids: None
+        self.on_lost_limits: Callable[[Collection[Limit]], None] = lambda limits: None
 
     def is_alone(self) -> bool:
         """True while the store cannot be reached at all. Slow is not down."""
@@ -97,13 +100,15 @@ class Follower:
         news = entries[1:]
         # If the last entry applied is gone (pruning, a restore, a failover), anything may have been missed.
         intact = entries[:1] == [applied] and entries[-1].revision - entries[0].revision == len(news)
-        if not intact or len(entries) == _MOST_CHANGES or any(change.kind not in ("key", "tenant") for change in news):
+        if not intact or len(entries) == _MOST_CHANGES or any(change.kind not in _KINDS for change in news):
             return await self._start_over()
         if news:
             key_ids = {change.subject for change in news if change.kind == "key"}
             tenant_ids = {change.subject for change in news if change.kind == "tenant"}
             self._cache.evict(key_ids, tenant_ids)
             self.on_change(key_ids, tenant_ids)
+        if plan_ids := {change.subject for change in news if change.kind == "plan"}:
+            self.on_lost_limits(await self._cache.reread_plans(self._db.sync, plan_ids))
         return entries[-1]
 
     async def _start_over(self) -> fleet.Change:

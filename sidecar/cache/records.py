@@ -2,19 +2,23 @@
 
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from cachetools import LRUCache
 
+from sidecar.cache.accounts import Account, Accounts, PlanPlace
 from sidecar.cache.foreign_hashes import ForeignHashes
 from sidecar.cache.lease import Lease
+from sidecar.core.limits import Limit
 from sidecar.core.pepper import Peppers
 from sidecar.core.records import Record
 from sidecar.metrics import CACHE_HITS, CACHE_MISSES, CACHE_SIZE, Metrics
-from sidecar.store import lookups, secrets, suspensions
+from sidecar.store import lookups, plans, secrets
 from sidecar.store.batcher import Batcher
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
+from sidecar.store.lookups import Found
 
 Handle = bytes | tuple[str, int]
 """What a record is found by: the SHA-256 of a key, or the key id and version that a token names."""
@@ -24,8 +28,9 @@ _UNKNOWN_KEYS = 4096
 
 def _weight(record: Record) -> int:
     """A large record counts as several. The sizes are rough bytes, rendered answers included."""
-    texts = sum(map(len, record.scopes)) + sum(map(len, record.allowed_adapters)) + len(record.metadata_json)
-    return 1 + (3 * texts + 50 * (len(record.allowlist) + len(record.scopes) + len(record.allowed_adapters))) // 1500
+    words = (*(record.own_scopes or ()), *record.allowed_adapters)
+    texts = 3 * (sum(map(len, words)) + len(record.metadata_json)) + len(record.terms.own_metadata)
+    return 1 + (texts + 50 * (len(record.allowlist) + len(words))) // 1500
 
 
 class RecordCache:
@@ -38,7 +43,8 @@ class RecordCache:
         self._weight = 0
         self._records: OrderedDict[Handle, Record] = OrderedDict()
         self._handles: dict[str | None, tuple[Handle, ...]] = {}
-        self._suspended: LRUCache[tuple[str, str], bool] = LRUCache(max_keys)
+        self._accounts = Accounts()
+        self._members: LRUCache[tuple[str, str], Record] = LRUCache(max_keys, _weight)
         # Apart from the records, so that junk evicts no real key. True once the raw key has been tried as well.
         self._unknown: LRUCache[Handle, bool] = LRUCache(_UNKNOWN_KEYS)
         self._epoch = 0  # moves with every eviction
@@ -46,13 +52,19 @@ class RecordCache:
         self._by_digest = Batcher(self._load_digests, db.timeout)
         self._by_digest_later = Batcher(self._load_digests, db.timeout, capacity=1024, concurrency=1, pause=0.025)
         self._by_version = Batcher(self._load_versions, db.timeout, concurrency=1)
-        self._by_member = Batcher(self._load_suspensions, db.timeout, concurrency=1)
+        self._by_member = Batcher(self._load_members, db.timeout, concurrency=1)
 
     def cached(self, handle: Handle) -> Record | None:
         record = self._records.get(handle)
         lease = self._lease
         if record is None or lease.steady() >= lease.ends_at:
             return None
+        if record.edition != self._accounts.edition:
+            if not record.account.is_current:
+                self._drop(handle)
+                return None
+            self._records[handle] = record = record.under(record.account.terms)
+            record.edition = self._accounts.edition
         self._records.move_to_end(handle)
         self._cells[CACHE_HITS] += 1
         return record
@@ -77,13 +89,18 @@ class RecordCache:
                 self._unknown[handle] = True
         return record
 
-    async def is_suspended(self, tenant_id: str, user_id: str | None) -> bool:
-        """For callers that have no key. A key's record carries this itself."""
-        member = (tenant_id, user_id or "")
+    async def in_tenant(self, record: Record) -> Record:
+        """For a caller that has no key: its record under its tenant's terms, and suspended if it is."""
+        if record.tenant_id is None:
+            return record
+        member = (record.tenant_id, record.user_id or "")
         leased = self._lease.held()
-        if leased and (known := self._suspended.get(member)) is not None:
-            return known
-        return bool(await self._by_member.get(member, join=leased))
+        known = self._members.get(member) if leased else None
+        if known is None or not known.account.is_current:
+            known = await self._by_member.get(member, join=leased)
+            assert known is not None
+        record = record.under(known.account.terms)
+        return record if record.suspended == known.suspended else replace(record, suspended=known.suspended)
 
     async def _load_digests(self, digests: list[bytes]) -> Mapping[bytes, Record]:
         leased = self._lease.held()
@@ -96,25 +113,36 @@ class RecordCache:
     async def _load_versions(self, versions: list[tuple[str, int]]) -> Mapping[tuple[str, int], Record]:
         return await self._load(versions, lambda: lookups.by_versions(self._db.lookups, set(versions)))
 
-    async def _load(
-        self, handles: Collection[Handle], query: Callable[[], Awaitable[dict[Any, Record]]]
-    ) -> dict[Any, Record]:
+    async def _read(self, query: Callable[[], Awaitable[dict[Any, Found]]]) -> tuple[dict[Any, Record], bool]:
+        """Records under their tenants' terms, and whether they may be kept."""
         epoch = self._epoch
         found = await query()
-        if self._may_keep(epoch):
-            for handle in handles:
-                if record := found.get(handle):
-                    self._put(handle, record)
-                else:
-                    self._unknown.setdefault(handle, False)
+        wanted = {each.tenant.plan_id for each in found.values() if each.has_plan}
+        named = self._accounts.known_plans(wanted) if self._lease.held() else {}
+        named |= await plans.among(self._db.lookups, wanted - named.keys())
+        may_keep = self._may_keep(epoch)
+        for record, tenant, has_plan in found.values():
+            plan = named.get(tenant.plan_id) if has_plan else None
+            record.account = self._accounts.share(tenant, plan) if may_keep else Account(tenant, PlanPlace(plan))
+            record.tenant_id = record.account.tenant.id  # one copy for all of its keys
+            record.bind(record.account.terms)
+        return {handle: each.record for handle, each in found.items()}, may_keep
+
+    async def _load(
+        self, handles: Collection[Handle], query: Callable[[], Awaitable[dict[Any, Found]]]
+    ) -> dict[Any, Record]:
+        found, may_keep = await self._read(query)
+        for handle in handles if may_keep else ():
+            if record := found.get(handle):
+                self._put(handle, record)
+            else:
+                self._unknown.setdefault(handle, False)
         return found
 
-    async def _load_suspensions(self, members: list[tuple[str, str]]) -> Mapping[tuple[str, str], bool]:
-        epoch = self._epoch
-        suspended = await suspensions.suspended_among(self._db.lookups, members)
-        found = {member: member in suspended for member in members}
-        if self._may_keep(epoch):
-            self._suspended.update(found)
+    async def _load_members(self, members: list[tuple[str, str]]) -> Mapping[tuple[str, str], Record]:
+        found, may_keep = await self._read(lambda: lookups.by_members(self._db.lookups, members))
+        if may_keep:
+            self._members.update((member, one) for member, one in found.items() if _weight(one) <= self._max_weight)
         return found
 
     def _may_keep(self, epoch: int) -> bool:
@@ -139,18 +167,23 @@ class RecordCache:
                 self._handles[record.key_id] = tuple(other for other in handles if other != handle)
 
     def evict(self, key_ids: Collection[str], tenant_ids: Collection[str]) -> None:
-        doomed = [handle for key_id in key_ids for handle in self._handles.get(key_id, ())]
-        if tenant_ids:
-            doomed += [handle for handle, record in self._records.items() if record.tenant_id in tenant_ids]
-            self._suspended.clear()
-        for handle in doomed:
+        for handle in [handle for key_id in key_ids for handle in self._handles.get(key_id, ())]:
             self._drop(handle)
+        self._accounts.end(tenant_ids)
         self._after_eviction()
+
+    async def reread_plans(self, queries: Queries, plan_ids: Collection[str]) -> set[Limit]:
+        """No key is evicted for it. Gives the limits that the plans have lost."""
+        found = await plans.among(queries, plan_ids)
+        changed = self._accounts.replace_plans({plan_id: found.get(plan_id) for plan_id in plan_ids})
+        self._after_eviction()
+        return {limit for old, new in changed if old for limit in old.limits if not new or limit not in new.limits}
 
     def evict_all(self) -> None:
         self._records.clear()
         self._handles.clear()
-        self._suspended.clear()
+        self._members.clear()
+        self._accounts.clear()
         self._weight = 0
         self._after_eviction()
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 from urllib.parse import quote
@@ -43,11 +44,20 @@ def segment(value: str) -> str:
     return quote(value, safe="", errors="surrogateescape").replace(".", "%2E")
 
 
-def call(method: str, path: str, body: Any = None, **query: Any) -> Any:
-    client = _client()
-    where = f"{client.base_url.scheme}://{client.base_url.netloc.decode()}"
+def _where() -> str:
+    return f"{_client().base_url.scheme}://{_client().base_url.netloc.decode()}"
+
+
+@contextmanager
+def _request(method: str, path: str, body: Any, query: dict[str, Any]) -> Iterator[httpx.Response]:
+    """Gives an answer that is a success, with its body still to be read."""
+    client, given = _client(), {name: value for name, value in query.items() if value is not None}
     try:
-        response = client.request(method, path, json=body, params={k: v for k, v in query.items() if v is not None})
+        with client.stream(method, path, json=body, params=given) as response:
+            if not response.is_success:
+                response.read()
+                raise _refusal(response)
+            yield response
     except UnicodeError:
         raise Failure("an argument is not UTF-8") from None
     except REQUEST_ERRORS as error:
@@ -56,17 +66,37 @@ def call(method: str, path: str, body: Any = None, **query: Any) -> Any:
             hint = "the request went through the environment's proxy, which NO_PROXY can rule out"
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             hint = "name the authority's certificate in SSL_CERT_FILE"
-        raise Failure(f"no answer from {where} ({error}): {hint}") from None
+        raise Failure(f"no answer from {_where()} ({error}): {hint}") from None
+
+
+def _stranger(response: httpx.Response) -> Failure:
+    return Failure(f"{_where()} answered {response.status_code}, and not as a sidecar does: check SIDECAR_URL")
+
+
+def _refusal(response: httpx.Response) -> Failure:
     try:
         answer = response.json()
-        if response.is_success:
-            return answer
         message = f"{answer['message']} ({answer['details'].get('reason') or answer['code']})"
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise Failure(
-            f"{where} answered {response.status_code}, and not as a sidecar does: check SIDECAR_URL"
-        ) from None
-    raise Failure(f"{where} does not accept {_TOKEN}" if response.status_code == 401 else message)
+        return _stranger(response)
+    return Failure(f"{_where()} does not accept {_TOKEN}" if response.status_code == 401 else message)
+
+
+def call(method: str, path: str, body: Any = None, **query: Any) -> Any:
+    with _request(method, path, body, query) as response:
+        response.read()
+    try:
+        return response.json()
+    except ValueError:
+        raise _stranger(response) from None
+
+
+def download(path: str, **query: Any) -> Iterator[bytes]:
+    with _request("GET", path, None, query) as response:
+        try:
+            yield from response.iter_bytes()
+        except httpx.TransportError:
+            raise Failure("the answer was cut short, so what has been printed is not complete") from None
 
 
 def every(path: str, most: int | None, **query: Any) -> Iterator[Any]:

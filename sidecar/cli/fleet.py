@@ -1,4 +1,4 @@
-"""sidecar status, events and tenants …"""
+"""sidecar status, events and processes …"""
 
 from typing import Annotated
 
@@ -6,36 +6,9 @@ import typer
 
 from sidecar.cli.client import call, every, segment
 from sidecar.cli.key_options import moment
-from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, report_change, say
+from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, say
 
-tenants = command_group("Suspend and resume tenants and their users.")
 processes = command_group("Work with the processes that `status` lists.")
-
-Tenant = Annotated[str, typer.Argument(metavar="TENANT")]
-User = Annotated[str | None, typer.Option(help="Only this user of the tenant.")]
-
-
-def _whom(tenant: str, user: str | None) -> str:
-    return f"tenant {tenant}" if user is None else f"user {user} of {tenant}"
-
-
-def _set_suspended(tenant: str, user: str | None, suspended: bool, as_json: bool) -> None:
-    path = f"/v1/tenants/{segment(tenant)}" + ("" if user is None else f"/users/{segment(user)}")
-    done = f"{'Suspended' if suspended else 'Resumed'} {_whom(tenant, user)}"
-    report_change(done, call("PUT", path, {"suspended": suspended}), as_json)
-
-
-@tenants.command()
-def suspend(tenant: Tenant, user: User = None, yes: Yes = False, as_json: AsJson = False) -> None:
-    """Refuse every key, token and login of a tenant or user."""
-    confirm(f"Suspend {_whom(tenant, user)}? All of its keys stop working until it is resumed.", yes)
-    _set_suspended(tenant, user, True, as_json)
-
-
-@tenants.command()
-def resume(tenant: Tenant, user: User = None, as_json: AsJson = False) -> None:
-    """End a suspension."""
-    _set_suspended(tenant, user, False, as_json)
 
 
 def events(

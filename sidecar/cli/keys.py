@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from sidecar.cli import credits
 from sidecar.cli import key_options as options
 from sidecar.cli.client import call, every, segment
 from sidecar.cli.key_options import KeyId
@@ -56,8 +57,7 @@ def _confirm(verb: str, key_id: str, consequence: str, yes: bool) -> None:
 
 
 def _print_key(key: dict[str, Any]) -> None:
-    limits = [f"{limit['limit']}/{limit['window']}" for limit in key["limits"]]
-    print_table((key | {"limits": limits}).items())
+    print_table(options.with_limit_texts(key).items())
 
 
 @app.command()
@@ -170,6 +170,19 @@ def delete(key_id: KeyId, yes: Yes = False, as_json: AsJson = False) -> None:
     """Remove a key. Its events stay."""
     _confirm("Delete", key_id, "Nothing brings it back", yes)
     report_change(f"Deleted {key_id}", call("DELETE", _path(key_id)), as_json)
+
+
+@app.command()
+def credit(
+    key_id: KeyId,
+    amount: credits.Amount,
+    credit_id: credits.CreditId = None,
+    meter: credits.Meter = "requests",
+    window: credits.CreditWindow = credits.Window.total,
+    as_json: AsJson = False,
+) -> None:
+    """Add credits to one of a key's own limits."""
+    credits.add(_path(key_id, "/credits"), key_id, amount, credit_id, meter, window, as_json)
 
 
 @app.command()

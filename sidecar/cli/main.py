@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from sidecar import __version__
-from sidecar.cli import backups, console, fleet, importing, keys, secrets, serve
+from sidecar.cli import backups, console, fleet, importing, keys, plans, secrets, serve, tenants, usage
 from sidecar.cli.output import Failure, command_group, say
 from sidecar.core.errors import SetupError
 
@@ -30,12 +30,14 @@ def _options(
 app.command()(serve.serve)
 app.command()(fleet.status)
 app.command()(fleet.events)
+app.command()(usage.usage)
 app.command()(console.console)
 app.command("import")(importing.import_keys)
 app.command()(backups.backup)
 app.command()(backups.restore)
 app.add_typer(keys.app, name="keys")
-app.add_typer(fleet.tenants, name="tenants")
+app.add_typer(tenants.app, name="tenants")
+app.add_typer(plans.app, name="plans")
 app.add_typer(fleet.processes, name="processes")
 app.add_typer(serve.config, name="config")
 app.add_typer(secrets.app, name="secrets")

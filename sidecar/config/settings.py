@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from sidecar.core.fields import Cost, Duration, Limits, Name, Network, Prefix, Scopes
+from sidecar.core.fields import Cost, Duration, Limits, MeterCosts, Name, Network, Prefix, Scopes
 from sidecar.core.keyformat import DEFAULT_PREFIX
 from sidecar.core.paths import read_host
 from sidecar.core.principals import Principal, normal_role
@@ -168,6 +168,7 @@ class Compat(Section):
 
 class Retention(Section):
     usage: Annotated[Duration, Field(ge=HOUR)] = 90 * DAY
+    daily_usage: Annotated[Duration, Field(ge=DAY)] = 800 * DAY
     events: Annotated[Duration, Field(ge=HOUR)] = 365 * DAY
 
 
@@ -189,11 +190,14 @@ class Route(Section):
     scopes: Scopes = []
     principals: list[Literal["integration", "user", "app", "legacy", "job"]] | None = Field(None, min_length=1)
     cost: Cost = 1
+    costs: MeterCosts = {}
     public: bool = False
 
     @model_validator(mode="after")
     def _compiles(self) -> Self:
-        if self.public and (self.model_fields_set & {"scopes", "principals", "cost"} or "{tenant}" in self.path):
+        if self.public and (
+            self.model_fields_set & {"scopes", "principals", "cost", "costs"} or "{tenant}" in self.path
+        ):
             raise ValueError("a public route checks nothing, so it takes no scopes, principals, cost or {tenant}")
         self.as_rule()
         return self
@@ -207,6 +211,7 @@ class Route(Section):
             scopes=tuple(self.scopes),
             principals=tuple(map(Principal, self.principals or DEFAULT_PRINCIPALS)),
             cost=self.cost,
+            costs=self.costs or None,
             public=self.public,
         )
 

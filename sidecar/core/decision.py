@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from sidecar.core.addresses import contains, format_address
 from sidecar.core.errors import INVALID_KEY, Code, Denial
+from sidecar.core.limits import Costs
 from sidecar.core.principals import Principal, wrong_tenant
 from sidecar.core.records import Record, Status
 from sidecar.core.scopes import grants_all
@@ -24,6 +25,7 @@ class Facts:
     tenant_id: str | None = None  # the credential must belong to this tenant
     adapter: str | None = None
     cost: int | None = None  # None leaves limits out of it; 0 only looks at them
+    costs: Costs | None = None  # of the meters other than `requests`
     picked_tenant: str | None = None  # X-Org-Id, for credentials that are not bound to one tenant
     guarded: bool = False  # strangers can call the route, so an address that keeps failing has its cache misses wait
     any_address: bool = False  # for self-revocation alone
@@ -39,6 +41,8 @@ def decide(record: Record, facts: Facts, now: float) -> Record | Denial:
         return Denial(Code.EXPIRED)
     if record.suspended:
         return Denial(Code.SUSPENDED)
+    if record.terms.fault:
+        return record.terms.fault
     if record.allowlist and not contains(record.allowlist, facts.address) and not facts.any_address:
         if facts.address is None:
             return Denial(Code.IP_DENIED, {"reason": "the key has an allowlist and the client address is unknown"})

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -12,22 +12,26 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainSerializer,
+    StrictBool,
     StrictInt,
     StringConstraints,
     ValidationError,
+    ValidationInfo,
     WithJsonSchema,
+    field_validator,
 )
 from pydantic.alias_generators import to_camel
 from pydantic_core import ErrorDetails
 
 from sidecar.core.addresses import check_network
 from sidecar.core.keyformat import check_prefix
-from sidecar.core.limits import MAX_AMOUNT, Limit, check_window
+from sidecar.core.limits import CALENDAR_WINDOWS, MAX_AMOUNT, METER_NAME, REQUESTS, Limit, check_window
 from sidecar.core.scopes import check_scopes
 from sidecar.core.times import format_time, parse_duration, parse_time
 
 MAX_NAME = 200
 MAX_METADATA_BYTES = 8192
+MAX_METERS = 16
 
 _PLAIN_TEXT = r"^[^\x00-\x1f\x7f-\x9f]*$"
 _VISIBLE_ASCII = r"^[!-~]*$"
@@ -36,6 +40,7 @@ _PATTERN_PROBLEMS = {
     _PLAIN_TEXT: "must not hold NUL or other control characters",
     _VISIBLE_ASCII: "must be visible ASCII, with no blanks, NUL or other control characters",
     SHA256_HEX: "must be the SHA-256 of the whole key, as 64 hex digits",
+    METER_NAME: "a meter's name is 1 to 40 of a-z, 0-9, underscore, dot and hyphen",
 }
 
 NAME_RULE = f"must be 1 to {MAX_NAME} characters of UTF-8, with no NUL or other control characters"
@@ -54,18 +59,41 @@ class Model(BaseModel):
     )
 
 
+Meter = Annotated[str, StringConstraints(pattern=METER_NAME)]
+
+
 class LimitSpec(Model):
     limit: Annotated[StrictInt, Field(ge=0, le=MAX_AMOUNT)]
     window: Annotated[str, BeforeValidator(check_window), Field(description="A duration, `month` or `total`")]
+    meter: Meter = Field(REQUESTS, description="What is counted. Default: `requests`")
+    sliding: StrictBool = Field(False, description="The window before counts for the part that still overlaps")
+    soft: StrictBool = Field(False, description="It is counted and shown, but refuses nothing")
+
+    @field_validator("sliding")
+    @classmethod
+    def _needs_a_duration(cls, sliding: bool, info: ValidationInfo) -> bool:
+        if sliding and info.data.get("window") in CALENDAR_WINDOWS:
+            raise ValueError("only a duration can slide, not month or total")
+        return sliding
 
     def as_limit(self) -> Limit:
-        return Limit(self.limit, self.window)
+        return Limit(**self.__dict__)
 
 
-def _one_limit_per_window(limits: list[LimitSpec]) -> list[LimitSpec]:
-    if len({limit.window for limit in limits}) < len(limits):
-        raise ValueError("two limits have the same window")
+class TenantLimitSpec(LimitSpec):
+    per: Literal["tenant", "key"] = Field("tenant", description="`key` gives each key, and each user, its own count")
+
+
+def _one_limit_per_count(limits: list[LimitSpec]) -> list[LimitSpec]:
+    if len({limit.as_limit().span for limit in limits}) < len(limits):
+        raise ValueError("two limits have the same window and meter")
     return limits
+
+
+def _check_other_meters(costs: dict[str, int]) -> dict[str, int]:
+    if REQUESTS in costs:
+        raise ValueError("requests are spent by `cost`")
+    return costs
 
 
 def _strings_in(value: Any) -> Iterator[str]:
@@ -95,10 +123,14 @@ Scopes = Annotated[list[Scope], Field(fail_fast=True), AfterValidator(check_scop
 Network = Annotated[str, AfterValidator(check_network)]
 Allowlist = Annotated[list[Network], Field(max_length=1000, fail_fast=True)]
 Adapters = Annotated[list[Name], Field(max_length=100, fail_fast=True)]
-Limits = Annotated[list[LimitSpec], Field(max_length=8, fail_fast=True), AfterValidator(_one_limit_per_window)]
+Limits = Annotated[list[LimitSpec], Field(max_length=8, fail_fast=True), AfterValidator(_one_limit_per_count)]
+TenantLimits = Annotated[
+    list[TenantLimitSpec], Field(max_length=8, fail_fast=True), AfterValidator(_one_limit_per_count)
+]
 Metadata = Annotated[dict[str, Any], AfterValidator(_check_metadata)]
 Prefix = Annotated[str, AfterValidator(check_prefix)]
 Cost = Annotated[StrictInt, Field(ge=0, le=MAX_AMOUNT)]
+MeterCosts = Annotated[dict[Meter, Cost], Field(max_length=MAX_METERS), AfterValidator(_check_other_meters)]
 
 _TIME_SCHEMA = WithJsonSchema({"type": "string", "format": "date-time"})
 Duration = Annotated[
@@ -135,4 +167,5 @@ def first_problem(error: ValidationError) -> tuple[str, str]:
     # A misspelt field also makes the right one missing, and the misspelling is the better clue.
     first = min(error.errors(include_url=False, include_input=False), key=lambda e: e["type"] != "extra_forbidden")
     path = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:MAX_NAME]}" for part in first["loc"])
+    path = path.removesuffix(".[key]")
     return path.lstrip("."), problem_of(first)

@@ -1,6 +1,7 @@
 """Limits and the windows that they count in."""
 
 import calendar
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
@@ -11,7 +12,17 @@ from sidecar.core.times import DAY, SECOND, format_duration, from_datetime, pars
 MAX_AMOUNT = 2**53 - 1  # the largest integer that every JSON reader keeps exact
 FOREVER = 2**62
 REQUESTS = "requests"
+METER_NAME = r"^[a-z0-9_.-]{1,40}$"
 CALENDAR_WINDOWS = ("month", "total")
+OTHER_METERS = "*"  # among costs, and never a meter's name: every meter that they do not name
+
+Costs = Mapping[str, int]
+"""By meter."""
+
+
+def saturated(amount: int) -> int:
+    """Two of these still add up within the store's integers. No honest count comes near it."""
+    return max(min(amount, FOREVER // 2), -FOREVER // 2)
 
 
 class Limit(NamedTuple):
@@ -28,12 +39,24 @@ class Limit(NamedTuple):
         span = self.window if self.meter == REQUESTS else f"{self.meter}/{self.window}"
         return span if self.per == "tenant" else f"{span}/each"
 
+    def as_json(self) -> dict[str, object]:
+        """Without the fields that have their defaults."""
+        return {name: value for name, value in self._asdict().items() if value != self._field_defaults.get(name)}
+
+    @property
+    def is_plain(self) -> bool:
+        return self == Limit(self.limit, self.window)
+
 
 class Cycle(NamedTuple):
     """When months begin. A month that was under way when the day changed keeps its start, and so its count."""
 
     day: int = 1
     carried: tuple[int, int] = (0, 0)  # that month's start and end
+
+    def moved_to(self, day: int, now: int) -> "Cycle":
+        starts_at, _ = window_around("month", now, self)
+        return Cycle(day, (starts_at, window_around("month", now, Cycle(day))[1]))
 
 
 CALENDAR = Cycle()
@@ -53,6 +76,10 @@ class Bound(NamedTuple):
     owner: str
     limit: Limit
     cycle: Cycle = CALENDAR
+
+    @property
+    def whose(self) -> str:
+        return "tenant" if is_shared(self.owner) else "key"
 
     def around(self, now: int) -> tuple[Window, int]:
         """The window that holds `now`, and its end."""
@@ -115,17 +142,22 @@ def _start_of_month(months: int, day: int) -> int:
     return from_datetime(datetime(year, month, min(day, calendar.monthrange(year, month)[1])))
 
 
+@lru_cache(maxsize=4096)
+def _month_around(midnight: int, day: int) -> tuple[int, int]:
+    moment = to_datetime(midnight)
+    months = moment.year * 12 + moment.month - 1
+    months -= midnight < _start_of_month(months, day)
+    return _start_of_month(months, day), _start_of_month(months + 1, day)
+
+
 def window_around(window: str, now: int, cycle: Cycle = CALENDAR) -> tuple[int, int]:
     """The start and end of the window that holds `now`."""
     if window == "total":
         return 0, FOREVER
     if window == "month":
-        if cycle.carried[0] <= now < cycle.carried[1]:
-            return cycle.carried
-        moment = to_datetime(now)
-        months = moment.year * 12 + moment.month - 1
-        months -= now < _start_of_month(months, cycle.day)
-        return _start_of_month(months, cycle.day), _start_of_month(months + 1, cycle.day)
+        return (
+            cycle.carried if cycle.carried[0] <= now < cycle.carried[1] else _month_around(now - now % DAY, cycle.day)
+        )
     length = _length_of(window)
     start = now - now % length
     return start, start + length

@@ -1,13 +1,15 @@
 """A key as people manage it, a credential as decisions see it, and an entry of the audit log."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
 from sidecar.core.addresses import Ranges
-from sidecar.core.limits import FOREVER, Bound, Limit
+from sidecar.core.limits import FOREVER, Bound, Limit, user_owner
 from sidecar.core.principals import Principal, Rank
+from sidecar.core.scopes import within
+from sidecar.core.tenants import NO_TERMS, Terms
 
 
 class Status(StrEnum):
@@ -76,12 +78,31 @@ class Record:
     secret_ends_at: int = FOREVER  # set once the secret has been rotated away
     suspended: bool = False
     lacks_tenant: bool = False  # had to pick one of its tenants, and did not
+    terms: Terms = NO_TERMS  # which `scopes` and `bounds` already take into account
+    own_scopes: tuple[str, ...] | None = None  # where a plan's ceiling applies to them
+
+    # The cache's own notes: the tenant's account, and when the terms were last compared with it.
+    account: Any = field(default=None, repr=False, compare=False)
+    edition: int = field(default=0, repr=False, compare=False)
 
     # Rendered from the fields above on first use. They live here so that they are evicted with them.
     validate_body: bytes | None = field(default=None, init=False, repr=False, compare=False)
     verify_body: bytes | None = field(default=None, init=False, repr=False, compare=False)
     check_headers: bytes | None = field(default=None, init=False, repr=False, compare=False)
     upstream_token: tuple[bytes, str, float] | None = field(default=None, init=False, repr=False, compare=False)
+
+    def under(self, terms: Terms) -> "Record":
+        """A new record where the terms differ, so that nothing made from this one is used again."""
+        return self if terms is self.terms else replace(self).bind(terms)
+
+    def bind(self, terms: Terms) -> "Record":
+        """Only for a record that nobody has seen yet."""
+        own_scopes = self.scopes if self.own_scopes is None else self.own_scopes
+        self.scopes = own_scopes if terms.scopes is None else within(own_scopes, terms.scopes)
+        own_bounds = self.bounds[: len(self.bounds) - len(self.terms.each) - len(self.terms.shared)]
+        owner = self.key_id or user_owner(self.tenant_id or "", self.user_id or "")
+        self.bounds, self.own_scopes, self.terms = own_bounds + terms.bounds_of(owner), own_scopes, terms
+        return self
 
 
 class EventType(StrEnum):
@@ -93,6 +114,11 @@ class EventType(StrEnum):
     EXCHANGED = "api_key_exchanged"
     DENIED = "api_key_denied"
     IMPORTED = "api_keys_imported"
+    PLAN_CREATED = "plan_created"
+    PLAN_UPDATED = "plan_updated"
+    PLAN_DELETED = "plan_deleted"
+    CREDITS_ADDED = "credits_added"
+    TENANT_UPDATED = "tenant_updated"
     TENANT_SUSPENDED = "tenant_suspended"
     TENANT_RESUMED = "tenant_resumed"
     USER_SUSPENDED = "user_suspended"

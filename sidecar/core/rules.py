@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
+from sidecar.core.limits import OTHER_METERS, Costs
 from sidecar.core.paths import ENCODED_SLASH, read_path
 from sidecar.core.principals import Principal
 from sidecar.core.scopes import grants_all
@@ -22,13 +23,23 @@ class Rule:
     scopes: tuple[str, ...] = ()
     principals: tuple[Principal, ...] = DEFAULT_PRINCIPALS
     cost: int = 1
+    costs: Costs | None = None
     public: bool = False
 
     def asks_more_than(self, other: "Rule") -> bool:
         if self.public or other.public:
             return not self.public
         admits_all = set(other.principals) <= set(self.principals) and grants_all(other.scopes, self.scopes)
-        return not admits_all or self.cost > other.cost
+        return not admits_all or self.cost > other.cost or _dearest([self, other]) != _dearest([other])
+
+
+def _dearest(rules: Sequence[Rule]) -> Costs:
+    costs: dict[str, int] = {}
+    for rule in rules:
+        # A rule that names no meter asks that every meter has something left.
+        for meter, amount in (rule.costs or ({OTHER_METERS: 0} if rule.cost else {})).items():
+            costs[meter] = max(costs.get(meter, 0), amount)
+    return {meter: n for meter, n in costs.items() if n or meter == OTHER_METERS or OTHER_METERS not in costs}
 
 
 def all_of(rules: Sequence[Rule]) -> Rule:
@@ -40,6 +51,7 @@ def all_of(rules: Sequence[Rule]) -> Rule:
         scopes=tuple(dict.fromkeys(scope for rule in guarded for scope in rule.scopes)),
         principals=tuple(each for each in guarded[0].principals if all(each in rule.principals for rule in guarded)),
         cost=max(rule.cost for rule in guarded),
+        costs=_dearest(guarded),
     )
 
 

@@ -1,6 +1,7 @@
 """Scopes: `*` grants all, and `traces:*` grants everything that starts `traces:`."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 MAX_SCOPES = 100
 MAX_SCOPE_BYTES = 2048
@@ -21,6 +22,10 @@ def common_scopes(first: Sequence[str], second: Sequence[str]) -> tuple[str, ...
     """The scopes that grant exactly what both lists grant."""
     both = [scope for scope in first if grants(second, scope)] + [scope for scope in second if grants(first, scope)]
     return tuple(dict.fromkeys(both))
+
+
+# A key's scopes under its plan's. Many keys have the same, and so share the result.
+within = lru_cache(maxsize=1024)(common_scopes)
 
 
 def check_scopes(scopes: Sequence[str]) -> list[str]:

@@ -6,7 +6,7 @@ from sidecar.core.principals import OPERATOR, Rank
 from sidecar.core.records import Key
 from sidecar.core.times import DAY, SECOND
 from sidecar.management.permissions import Standing
-from sidecar.store import allowances, keys
+from sidecar.store import allowances, keys, tenants
 from sidecar.store.driver import Queries
 
 _TIMES_THE_LIVE_KEYS = 10
@@ -19,10 +19,11 @@ class Allowances:
     def __init__(self, settings: Keys) -> None:
         self._settings = settings
 
-    async def _require_room(self, tx: Queries, standing: Standing) -> None:
-        tenant_id, most = standing.one_tenant, self._settings.max_per_tenant
+    async def _require_room(self, tx: Queries, standing: Standing, of_plan: int | None) -> None:
+        tenant_id, most = standing.one_tenant, self._settings.max_per_tenant if of_plan is None else of_plan
         if await keys.count_unrevoked(tx, tenant_id, None, most) >= most:
-            raise refusal(Code.CONFLICT, f"The tenant has {most} keys, which is keys.max_per_tenant: revoke one first")
+            rule = "keys.max_per_tenant" if of_plan is None else "its plan's maxKeys"
+            raise refusal(Code.CONFLICT, f"The tenant has {most} keys, which is {rule}: revoke one first")
         if _has_neighbours(standing):
             most = min(self._settings.max_per_member, (most + 1) // 2)
             if await keys.count_unrevoked(tx, tenant_id, standing.actor.id, most) >= most:
@@ -35,9 +36,10 @@ class Allowances:
     async def count_change(self, tx: Queries, standing: Standing, now: int, new_keys: int = 0) -> None:
         if standing.actor.is_operator:
             return
+        of_plan = (await tenants.terms(tx, standing.one_tenant)).max_keys
         if new_keys:
-            await self._require_room(tx, standing)
-        most = max(self._settings.max_per_tenant * _TIMES_THE_LIVE_KEYS, _AT_LEAST)
+            await self._require_room(tx, standing, of_plan)
+        most = max((of_plan or self._settings.max_per_tenant) * _TIMES_THE_LIVE_KEYS, _AT_LEAST)
         bounds = [(standing.actor.id, "A member", most // 4)] if _has_neighbours(standing) else []
         for user_id, who, bound in (*bounds, ("", "A tenant's users", most)):
             changes, kept = await allowances.add(tx, standing.one_tenant, user_id, now // DAY, 1, new_keys)

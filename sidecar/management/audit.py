@@ -4,10 +4,13 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from pydantic.alias_generators import to_camel
+
 from sidecar.core.errors import bad_request
 from sidecar.core.ids import new_id
 from sidecar.core.principals import Actor
 from sidecar.core.records import Event, EventType, Key
+from sidecar.core.tenants import Plan, Tenant
 from sidecar.management.listing import Listing
 from sidecar.management.permissions import standing_in
 from sidecar.store import events
@@ -44,6 +47,14 @@ async def record(
 async def record_for(tx: Queries, event: EventType, actor: Actor, now: int, key: Key, **details: Any) -> None:
     details = {"name": key.name, "display": key.display, **details}
     await record(tx, event, actor, now, details, key.tenant_id, key.user_id, key.id)
+
+
+def differences(before: Plan | Tenant, after: Plan | Tenant) -> dict[str, Any]:
+    """The `fields` that changed, with their new values. Never that of `metadata`, which no user may see."""
+    old, new = before.shown(), after.shown()
+    changed = [name for name in new if new[name] != old[name] or (name in before.damaged) != (name in after.damaged)]
+    values = {to_camel(name): new[name] for name in changed if name != "metadata"}
+    return {"fields": list(map(to_camel, changed)), **values}
 
 
 class AuditLog:

@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 from sidecar.clock import Clock
 from sidecar.core.errors import Code, bad_request, refusal
 from sidecar.core.fields import is_name
-from sidecar.core.limits import FOREVER, Bound, Limit
+from sidecar.core.limits import FOREVER, Bound, is_shared
 from sidecar.core.principals import Actor
 from sidecar.core.records import Key
+from sidecar.core.tenants import Terms
 from sidecar.core.times import DAY, HOUR
 from sidecar.management.listing import Listing
 from sidecar.management.permissions import Standing, standing_in
-from sidecar.store import keys, limits, suspensions, usage
+from sidecar.metering.balances import Balance, Balances
+from sidecar.store import keys, suspensions, usage
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
@@ -27,7 +29,13 @@ _MANY = 1000
 class KeyUsage:
     key: Key
     hours: dict[int, dict[str, int]]
-    limits: list[tuple[Limit, int, int | None]]  # with what remains, and when it resets
+    limits: list[Balance]
+
+
+def own_bounds(key: Key, terms: Terms) -> list[Bound]:
+    """The counts that are this key's alone: of its own limits first, then of those that its tenant gives each key."""
+    given = (bound for bound in terms.bounds_of(key.id) if not is_shared(bound.owner))
+    return [*(Bound(key.id, limit) for limit in key.limits), *given]
 
 
 def own_keys(actor: Actor, tenant_id: str | None) -> KeyFilter:
@@ -70,8 +78,9 @@ def _position(cursor: str) -> tuple[int, str]:
 
 
 class KeyReader:
-    def __init__(self, db: Database, clock: Clock) -> None:
+    def __init__(self, db: Database, balances: Balances, clock: Clock) -> None:
         self._db = db
+        self._balances = balances
         self._clock = clock
 
     async def get(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Key:
@@ -113,11 +122,5 @@ class KeyReader:
         key = await self.get(actor, key_id, among)
         now = self._clock.now()
         since = now - 30 * DAY if since is None else since
-        hours = await usage.by_hour(self._db.reads, key.id, since - since % HOUR)
-        windows = [Bound(key.id, limit).around(now) for limit in key.limits]
-        found = await limits.standings(self._db.reads, [(window, -1) for window, _ in windows]) if windows else []
-        standings = [
-            (limit, max(limit.limit - standing.drawn + standing.lent, 0), None if ends_at == FOREVER else ends_at)
-            for limit, (_, ends_at), standing in zip(key.limits, windows, found, strict=True)
-        ]
-        return KeyUsage(key, hours, standings)
+        hours = await usage.by_hour(self._db.reads, key.tenant_id, key.id, since - since % HOUR)
+        return KeyUsage(key, hours, await self._balances.of([Bound(key.id, limit) for limit in key.limits]))

@@ -19,6 +19,7 @@ from sidecar.management.audit import record_for
 from sidecar.management.key_inputs import KeyEdit, NewKey, Rotation
 from sidecar.management.key_reader import ANY_KEY, visible_key
 from sidecar.management.permissions import Standing, standing_in
+from sidecar.management.upgrading import require_known_limits
 from sidecar.store import keys, secrets, usage
 from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
@@ -133,6 +134,7 @@ class KeyWriter:
                 updated_at=now,
             )
             _check_adapters(key)
+            await require_known_limits(write.tx, key.limits)
             await keys.insert(write.tx, [key])
             await self._store_secret(write.tx, key, minted.secret)
             await record_for(write.tx, EventType.CREATED, actor, now, key, scopes=key.scopes)
@@ -153,6 +155,7 @@ class KeyWriter:
                 standing.require_scopes(dict.fromkeys(before.scopes + key.scopes))
                 if "limits" in given:
                     _require_limits_right(actor)
+                    await require_known_limits(write.tx, key.limits)
                 _check_adapters(key)
             if "enabled" in edit.model_fields_set:
                 key = _switched(key, edit.enabled, standing)

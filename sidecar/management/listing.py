@@ -1,9 +1,29 @@
 """Lists that are read a piece at a time, so that a long one takes little memory and holds nobody up."""
 
+import base64
+import json
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Generic, TypeVar
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+from sidecar.core.errors import bad_request
+from sidecar.core.fields import is_name
+from sidecar.core.limits import FOREVER
 
 T = TypeVar("T")
+
+
+def cursor_of(*position: str | int) -> str:
+    return base64.urlsafe_b64encode(json.dumps(position, ensure_ascii=False).encode()).decode().rstrip("=")
+
+
+def position_of(cursor: str, *kinds: type) -> tuple[Any, ...]:
+    with suppress(ValueError, TypeError, RecursionError):
+        position = tuple(json.loads(base64.urlsafe_b64decode(cursor + "==")))
+        fits = (is_name(part or "-") if isinstance(part, str) else 0 <= part < FOREVER for part in position)
+        if tuple(map(type, position)) == kinds and all(fits):
+            return position
+    raise bad_request("cursor", "is not the nextCursor of an earlier page")
 
 
 class Listing(Generic[T]):

@@ -46,7 +46,7 @@ class Operations:
     async def status(self, actor: Actor) -> FleetStatus:
         require_principal(actor, Principal.ADMIN)
         revision, _ = await fleet.revision_and_longest_lease(self._db.reads)
-        processes = await fleet.live_processes(self._db.reads)
+        processes = await fleet.live_processes(self._db.reads, and_older=True)
         return FleetStatus(self._db.driver.name, revision, processes, await secrets.count_by_hash(self._db.reads))
 
     async def dismiss(self, actor: Actor, process_id: str) -> None:
@@ -63,7 +63,7 @@ class Operations:
             await audit.record(tx, EventType.PROCESS_DISMISSED, actor, self._clock.now(), {"processId": process_id})
 
     async def _prune(self) -> dict[str, int]:
-        return await retention.prune(self._db.slow, self._clock.now(), self._settings.usage, self._settings.events)
+        return await retention.prune(self._db.slow, self._clock.now(), self._settings)
 
     async def clean_up(self, actor: Actor) -> dict[str, int]:
         require_principal(actor, Principal.JOB)

@@ -1,6 +1,6 @@
 """What a key's holder can do with nothing but the key."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from sidecar.core.credentials import Credential, Kind
 from sidecar.core.decision import Facts
@@ -8,6 +8,7 @@ from sidecar.core.errors import INVALID_KEY, Code, Denial, Refused, refusal
 from sidecar.core.limits import FOREVER, Quota
 from sidecar.core.records import Key, Record, Status
 from sidecar.management.key_writer import Changed, KeyWriter
+from sidecar.metering.balances import Balance, Balances
 from sidecar.store import keys
 from sidecar.store.database import Database
 from sidecar.verification.failure_guard import FailureGuard
@@ -15,13 +16,29 @@ from sidecar.verification.finder import Finder
 from sidecar.verification.verifier import Verifier
 
 
+@dataclass(frozen=True)
+class OwnKey:
+    key: Key
+    plan_id: str | None
+    balances: list[Balance]
+    quota: Quota | None  # for the headers
+
+
 class SelfService:
     def __init__(
-        self, db: Database, finder: Finder, verifier: Verifier, writer: KeyWriter, guard: FailureGuard, may_revoke: bool
+        self,
+        db: Database,
+        finder: Finder,
+        verifier: Verifier,
+        balances: Balances,
+        writer: KeyWriter,
+        guard: FailureGuard,
+        may_revoke: bool,
     ) -> None:
         self._db = db
         self._finder = finder
         self._verifier = verifier
+        self._balances = balances
         self._writer = writer
         self._guard = guard
         self._may_revoke = may_revoke
@@ -32,13 +49,14 @@ class SelfService:
             raise Refused(self._guard.count(facts.address, outcome))
         return outcome, quota
 
-    async def describe(self, credential: Credential, address: int | None) -> tuple[Key, Quota | None]:
+    async def describe(self, credential: Credential, address: int | None) -> OwnKey:
         """A token is shown its own scopes, which may be fewer than its key's."""
         record, quota = await self._verified(credential, Facts(address, cost=0, guarded=True))
         key = await keys.get(self._db.reads, record.key_id or "")
         if key is None:
             raise Refused(INVALID_KEY)
-        return replace(key, scopes=record.scopes), quota
+        balances = await self._balances.of(record.bounds)
+        return OwnKey(replace(key, scopes=record.scopes), record.terms.plan_id, balances, quota)
 
     async def revoke(self, credential: Credential, address: int | None) -> Changed:
         facts = Facts(address, guarded=True, any_address=True)

@@ -13,6 +13,7 @@ from sidecar.management.allowances import Allowances
 from sidecar.management.permissions import require_principal, standing_in
 from sidecar.store import suspensions
 from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 
 
 class Suspensions:
@@ -39,23 +40,27 @@ class Suspensions:
         suspended = await suspensions.suspended_among(self._db.reads, set(owners.values()))
         return [key_id for key_id, owner in owners.items() if owner in suspended]
 
-    async def set(self, actor: Actor, tenant_id: str, user_id: str | None, suspended: bool) -> Propagation:
+    async def set_in(self, tx: Queries, actor: Actor, tenant_id: str, user_id: str | None, suspended: bool) -> None:
+        """In a change's transaction."""
         if user_id is None:
             require_principal(actor, Principal.ADMIN)
+        now = self._clock.now()
+        standing = await standing_in(tx, actor, tenant_id)
+        standing.require_tenant_admin()
+        imposed = await suspensions.imposed_by(tx, tenant_id, user_id or "")
+        event = None
+        if suspended and (imposed is None or imposed < standing.rank):
+            await suspensions.impose(tx, tenant_id, user_id or "", standing.rank, now)
+            event = EventType.USER_SUSPENDED if user_id else EventType.TENANT_SUSPENDED
+        elif not suspended and imposed is not None:
+            standing.require_rank(imposed)
+            await suspensions.lift(tx, tenant_id, user_id or "")
+            event = EventType.USER_RESUMED if user_id else EventType.TENANT_RESUMED
+        if event:
+            await self._allowances.count_change(tx, standing, now)
+            await audit.record(tx, event, actor, now, {}, tenant_id, user_id)
+
+    async def set(self, actor: Actor, tenant_id: str, user_id: str | None, suspended: bool) -> Propagation:
         async with self._changes.writing(("tenant", tenant_id), revoking=suspended) as write:
-            now = self._clock.now()
-            standing = await standing_in(write.tx, actor, tenant_id)
-            standing.require_tenant_admin()
-            imposed = await suspensions.imposed_by(write.tx, tenant_id, user_id or "")
-            event = None
-            if suspended and (imposed is None or imposed < standing.rank):
-                await suspensions.impose(write.tx, tenant_id, user_id or "", standing.rank, now)
-                event = EventType.USER_SUSPENDED if user_id else EventType.TENANT_SUSPENDED
-            elif not suspended and imposed is not None:
-                standing.require_rank(imposed)
-                await suspensions.lift(write.tx, tenant_id, user_id or "")
-                event = EventType.USER_RESUMED if user_id else EventType.TENANT_RESUMED
-            if event:
-                await self._allowances.count_change(write.tx, standing, now)
-                await audit.record(write.tx, event, actor, now, {}, tenant_id, user_id)
+            await self.set_in(write.tx, actor, tenant_id, user_id, suspended)
         return await self._changes.confirm(write)

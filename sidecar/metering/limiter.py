@@ -1,13 +1,13 @@
 """Limits that hold across the fleet: each process draws slices from the store and spends them from memory."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 
 from sidecar.clock import Clock
 from sidecar.core.errors import Overloaded, Unavailable
-from sidecar.core.limits import Bound, Quota
+from sidecar.core.limits import OTHER_METERS, Bound, Costs, Limit, Quota, Window
 from sidecar.metering.bucket import FRESH, Bucket
 from sidecar.metering.loans import Loans
 from sidecar.metrics import SPENT_ALONE, Metrics
@@ -16,10 +16,10 @@ from sidecar.store.database import Database
 # In milliseconds.
 _REMEMBERED = 600_000  # how long an unused bucket keeps its remainder, in case of an outage
 _RECALL_EVERY = 1000  # how often a bucket that is short of what others hold tells the store so
+_AT_ONCE = 500
 _LOOK = -1  # in place of an amount: nothing is asked of this limit
 _LATE = "the store did not answer in time"
 
-Costs = Mapping[str, int]
 Outcome = tuple[bool, Quota | None]
 """Whether the request is admitted, and the limit that is nearest its end or in the way."""
 Asks = list[tuple[Bucket, int]]
@@ -64,6 +64,8 @@ class Limiter:
                 asks.append((bucket, 0 if cost else _LOOK))
             elif bucket.meter in costs:
                 asks.append((bucket, costs[bucket.meter]))
+            elif OTHER_METERS in costs:
+                asks.append((bucket, 0))
         return asks
 
     def peek(self, bounds: Sequence[Bound], now: float) -> Quota | None:
@@ -130,10 +132,53 @@ class Limiter:
 
     def recall(self, owners: Iterable[str]) -> None:
         """Their limits or credits may have changed, so their slices go back and nothing heard is believed."""
-        for bound in (bound for owner in owners for bound in self._by_owner.get(owner, ())):
-            bucket = self._buckets[bound]
+        for bucket in (bucket for owner in owners for bucket in self._buckets_of(owner)):
             bucket.heard_at = float("-inf")
             self._loans.give_back([bucket])
+
+    def retire(self, limits: Collection[Limit]) -> None:
+        """A plan has lost these, so their slices go back: a few at a time, since many tenants may hold one."""
+
+        def give_back(buckets: list[Bucket]) -> None:
+            self._loans.give_back(b for b in buckets[-_AT_ONCE:] if b.bound.limit in limits and not b.costs)
+            del buckets[-_AT_ONCE:]
+            if buckets:
+                asyncio.get_running_loop().call_soon(give_back, buckets)
+
+        if limits:
+            give_back(list(self._loans.active))
+
+    def _buckets_of(self, owner: str) -> list[Bucket]:
+        return [self._buckets[bound] for bound in self._by_owner.get(owner, ())]
+
+    def unreported(self, window: Window) -> int:
+        """What this process has spent that the store counts as lent, or does not know of."""
+        buckets = (bucket for bucket in self._buckets_of(window.owner) if bucket.window == window)
+        return sum(bucket.loan - bucket.held for bucket in buckets) + self._loans.unsettled(window)
+
+    async def before_refunds(self, refunds: Mapping[tuple[str, str], int]) -> None:
+        """By owner and meter. Where one may take a count to zero, the store must first know what is really spent."""
+        doubtful = [
+            bucket
+            for (owner, meter), amount in refunds.items()
+            for bucket in self._buckets_of(owner)
+            if bucket.meter == meter and (bucket.held or bucket.loan)
+            if bucket.standing.drawn - max(bucket.held, 0) < amount
+        ]
+        self._loans.give_back(doubtful)
+        await self._loans.reported(self._timeout / 4, {owner for owner, _ in refunds})
+
+    def note_charged(self, drawn: Mapping[Window, int]) -> None:
+        """So that this process knows at once what the others hear within a second."""
+        now = self._wall() * 1000
+        for window, count in drawn.items():
+            for bucket in self._buckets_of(window.owner):
+                if bucket.window == window and bucket.known:
+                    bucket.standing = bucket.standing._replace(drawn=count)
+                    bucket.slide(now)
+                    if bucket.left <= 0:
+                        bucket.heard_at = float("-inf")
+                        self._loans.give_back([bucket])
 
     def _forget_unused(self) -> None:
         """Looks at the oldest few each time, and moves those in use to the back."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from sidecar.clock import Clock
@@ -36,6 +36,8 @@ class Loans:
         self._looks = Batcher(self._hear, db.timeout, concurrency=1)
         self._drawing: set[asyncio.Task[Unavailable | None]] = set()
         self._owing = asyncio.Event()
+        self._sending: dict[Window, Adjustment] = {}
+        self._report_ended = asyncio.Event()
 
     async def refill(self, bucket: Bucket, amount: int) -> None:
         """Draws, or for an `amount` of 0 only hears. If the row is locked, it returns with nothing gained."""
@@ -99,6 +101,19 @@ class Loans:
     def give_back(self, buckets: Iterable[Bucket]) -> None:
         self._owe(bucket.give_back() for bucket in buckets)
 
+    def unsettled(self, window: Window) -> int:
+        """What was spent of the slices that wait to go back."""
+        waiting = self._unsettled.get(window)
+        return waiting.settled + waiting.amount if waiting else 0
+
+    async def reported(self, patience: float, owners: Collection[str]) -> None:
+        """Waits a moment for the store to hear what these owners' buckets have given back."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                for _ in range(2):  # the report under way, and the next
+                    if any(window.owner in owners for window in (*self._sending, *self._unsettled)):
+                        await self._report_ended.wait()
+
     def _trim(self, buckets: Iterable[Bucket]) -> None:
         now = self._wall() * 1000
         for bucket in buckets:
@@ -129,8 +144,11 @@ class Loans:
         put_off, self._outbox.put_off = self._outbox.put_off, []
         self._owe(put_off)
         self._outbox.add(limits.adjust, list(self._unsettled.values()))
-        self._unsettled.clear()
+        self._sending, self._unsettled = self._unsettled, {}
         await self._outbox.send()
+        self._sending = {}
+        self._report_ended.set()
+        self._report_ended.clear()
 
     async def keep_reporting(self) -> None:
         while True:

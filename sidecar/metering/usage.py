@@ -2,26 +2,25 @@
 
 import asyncio
 import logging
-from collections import defaultdict
-from functools import partial
+from collections.abc import Hashable
 
 from sidecar.clock import Clock
 from sidecar.core.errors import Code, Unavailable
-from sidecar.core.records import Event
+from sidecar.core.limits import Costs
+from sidecar.core.records import Event, Record
 from sidecar.core.times import HOUR
 from sidecar.metering.outbox import Outbox
 from sidecar.metrics import USAGE_BACKLOG, USAGE_DROPPED, Metrics
-from sidecar.store import events, usage
+from sidecar.store import events, journal
 from sidecar.store.database import Database, cause_of
+from sidecar.store.journal import Tally
 
 log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 3
 _MOST_COUNTS = 500_000
 _MOST_EVENTS = 50_000
-
-Counts = defaultdict[Code, dict[str, list[float]]]
-"""By outcome and key id: how many, and when last."""
+_PACKS_PER_BATCH = 64
 
 
 class Usage:
@@ -29,26 +28,55 @@ class Usage:
         self._outbox = Outbox(db.usage, metrics)
         self._clock = clock
         self._cells = metrics.cells
-        self._hours: dict[int, Counts] = {}
-        self._counts: Counts = defaultdict(dict)
+        self._hours: dict[int, dict[Hashable, Tally]] = {}
+        self._tallies: dict[Hashable, Tally] = {}  # of the present hour
         self._hour_starts = self._hour_ends = 0
         self._waiting = 0
         self._events: list[Event] = []
 
-    def count(self, key_id: str, code: Code, now: float) -> None:
+    def _has_room(self) -> bool:
+        if has_room := self._waiting < _MOST_COUNTS:
+            self._waiting += 1
+        else:
+            self._cells[USAGE_DROPPED] += 1
+        return has_room
+
+    def _tally(self, record: Record, now: float) -> Tally:
         if not self._hour_starts <= now < self._hour_ends:
             self._hour_starts = int(now - now % HOUR)
             self._hour_ends = self._hour_starts + HOUR
-            self._counts = self._hours.setdefault(self._hour_starts, defaultdict(dict))
-        keys = self._counts[code]
-        if tally := keys.get(key_id):
-            tally[0] += 1
-            tally[1] = now
-        elif self._waiting < _MOST_COUNTS:
-            self._waiting += 1
-            keys[key_id] = [1, now]
-        else:
-            self._cells[USAGE_DROPPED] += 1
+            self._tallies = self._hours.setdefault(self._hour_starts, {})
+        name = record.key_id or (record.tenant_id,)
+        if (tally := self._tallies.get(name)) is None:
+            tally = Tally(record.tenant_id or "", record.key_id or "")
+            if self._has_room():
+                self._tallies[name] = tally
+        return tally
+
+    def allow(self, record: Record, cost: int, costs: Costs | None, now: float) -> None:
+        """For a record that has a tenant."""
+        tally = self._tallies.get(record.key_id)
+        if tally is None or not self._hour_starts <= now < self._hour_ends:
+            tally = self._tally(record, now)
+        tally.allowed += 1
+        tally.last_at = now
+        tally.requests += cost
+        if costs:
+            self._add(tally, costs)
+
+    def _add(self, tally: Tally, costs: Costs) -> None:
+        meters = tally.meters = tally.meters or {}
+        for meter, amount in costs.items():
+            if meter in meters:
+                meters[meter] += amount
+            elif amount and self._has_room():
+                meters[meter] = amount
+
+    def refuse(self, record: Record, code: Code, now: float) -> None:
+        """For a record that has a key."""
+        tally = self._tally(record, now)
+        refused = tally.refused = tally.refused or {}
+        refused[code] = refused.get(code, 0) + 1
 
     def note(self, event: Event) -> None:
         if len(self._events) < _MOST_EVENTS:
@@ -58,9 +86,9 @@ class Usage:
 
     def _pack(self) -> None:
         hours, self._hours, self._hour_ends, self._waiting = self._hours, {}, 0, 0
-        for hour, counts in hours.items():
-            for code, keys in counts.items():
-                self._outbox.add(partial(usage.add, hour=hour, code=code), list(keys.items()))
+        self._tallies = {}
+        for hour, tallies in hours.items():
+            self._outbox.add(journal.append, list(journal.packs_of(hour, tallies.values())), _PACKS_PER_BATCH)
         noted, self._events = self._events, []
         self._outbox.add(events.insert, noted)
 

@@ -1,8 +1,9 @@
 """Lets requests that wait for the store share its queries."""
 
 import asyncio
+from bisect import bisect_left
 from collections.abc import Awaitable, Callable, Hashable, Mapping
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Generic, TypeVar
 
 from sidecar.core.errors import Overloaded, Unavailable
@@ -29,7 +30,10 @@ class Batcher(Generic[K, V]):
         capacity: int = 10_000,
         concurrency: int = 2,
         pause: float = 0,
+        weigh: Callable[[K], int] | None = None,
     ) -> None:
+        """With `weigh`, a key counts as that many in a batch."""
+        self._weigh = weigh
         self._load = load
         self._patience = timeout + _MARGIN
         self._capacity = capacity
@@ -73,9 +77,13 @@ class Batcher(Generic[K, V]):
             while self._queued:
                 if self._pause:
                     await asyncio.sleep(self._pause)
-                await self._serve({key: self._queued.pop(key) for key in list(islice(self._queued, _BATCH))})
+                await self._serve({key: self._queued.pop(key) for key in self._next_batch()})
         finally:
             self._workers -= 1
+
+    def _next_batch(self) -> list[K]:
+        keys = list(islice(self._queued, _BATCH))
+        return keys[: bisect_left(list(accumulate(map(self._weigh, keys))), _BATCH) + 1] if self._weigh else keys
 
     async def _serve(self, batch: dict[K, tuple[float, list[asyncio.Future[V | None]]]]) -> None:
         self._running.update((key, futures) for key, (_, futures) in batch.items())

@@ -85,6 +85,10 @@ class Database:
         self.draws = lane("limits", Work(Share.LIMITS, timeout), _at_most(2), linger=4.4)
         self.usage = lane("usage", Work(None, max(timeout, 5)), _at_most(1))
 
+        self.charges = lane("limits", Work(None, timeout), _at_most(1))
+        folding = Turns(1)
+        self.folds = lane("usage", Work(None, max(timeout, 5)), lambda: folding.turn(asking.get()))
+
         reading, writing = Turns(2), Turns(1)
         self.reads = lane("read", Work(None, patience), lambda: reading.turn(asking.get()))
         self.writes = lane("write", Work(Share.CHANGES, patience), lambda: writing.turn(asking.get()))

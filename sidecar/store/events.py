@@ -9,7 +9,7 @@ from sidecar.core.ids import first_id_at
 from sidecar.core.records import Event
 from sidecar.store import scans
 from sidecar.store.driver import Queries, Row, as_rows
-from sidecar.store.key_columns import SPOILT, read_object
+from sidecar.store.json_columns import SPOILT, read_object
 
 ID_PREFIX = "evt"
 _NAMES = ("id", "at", "event", "tenant_id", "key_id", "user_id", "actor_type", "actor_id")

@@ -15,6 +15,7 @@ class Change(NamedTuple):
 
 
 NOTHING_YET = Change(0, "", "all", "")
+IS_OLDER = "version = '0.1.0'"  # of a process that knows nothing of plans or meters
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,18 @@ async def leases_behind(queries: Queries, revision: int) -> dict[str, tuple[int,
     return {row[0]: (row[1], row[2]) for row in rows}
 
 
-async def live_processes(queries: Queries) -> list[LiveProcess]:
+async def older_processes(queries: Queries) -> list[tuple[str, str, int]]:
+    """With a lease or not: the id, host and pid of each."""
+    rows = await queries.fetch(f"SELECT id, host, pid FROM sidecar.processes WHERE {IS_OLDER} ORDER BY id")
+    return [(row[0], row[1], row[2]) for row in rows]
+
+
+async def live_processes(queries: Queries, and_older: bool = False) -> list[LiveProcess]:
     rows = await queries.fetch(
-        """SELECT p.id, host, pid, version, pepper_ids, max_stale, started_at, lease_ends_at, r.revision - p.revision
+        f"""SELECT p.id, host, pid, version, pepper_ids, max_stale, started_at, lease_ends_at, r.revision - p.revision
            FROM sidecar.processes p, sidecar.revision r
-           WHERE lease_ends_at + GREATEST(2000 - max_stale, 0) >= NOW_MS ORDER BY started_at, p.id"""
+           WHERE lease_ends_at + GREATEST(2000 - max_stale, 0) >= NOW_MS OR ({and_older} AND {IS_OLDER})
+           ORDER BY started_at, p.id"""
     )  # a lease shorter than the time between heartbeats does not make its process dead
     return [
         LiveProcess(Process(row[0], row[1], row[2], row[3], tuple(json.loads(row[4])), row[5], row[6]), row[7], row[8])

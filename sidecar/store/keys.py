@@ -1,15 +1,23 @@
 """Keys as management reads and writes them."""
 
 import re
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from sidecar.core.limits import Limit
 from sidecar.core.principals import Rank
 from sidecar.core.records import Key, Status
-from sidecar.store import scans
+from sidecar.store import scans, usage
 from sidecar.store.driver import Queries, Row, as_json, as_rows
-from sidecar.store.key_columns import SPOILT, read_limits, read_networks, read_object, read_strings, write_limits
+from sidecar.store.json_columns import (
+    read_key_limits,
+    read_networks,
+    read_object,
+    read_or_note,
+    read_strings,
+    write_limits,
+)
 
 PUBLISHED = "NOT EXISTS (SELECT 1 FROM sidecar.staged_imports i WHERE i.id = k.import_id)"
 
@@ -18,7 +26,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
     "scopes": read_strings,
     "ip_allowlist": read_networks,
     "allowed_adapters": read_strings,
-    "limits": read_limits,
+    "limits": read_key_limits,
     "metadata": read_object,
 }
 _SIZE = " + ".join(f"octet_length(k.{name})" for name in _READERS)
@@ -27,8 +35,7 @@ _BYTES_PER_PIECE = 100_000
 _NUMBERS = ("disabled_rank", "disabled_by_user", "key_version", "expires_at", "created_at", "updated_at", "revoked_at")
 _COLUMNS = [*_FIELDS, "folded_name"]
 _DECLARED = ", ".join(f"{name} {'BIGINT' if name in _NUMBERS else 'TEXT'}" for name in _COLUMNS)
-_SELECT = f"""SELECT {", ".join(f"k.{name}" for name in _FIELDS)}, u.last_used_at, COALESCE(u.request_count, 0)
-              FROM sidecar.keys k LEFT JOIN sidecar.usage_totals u ON u.key_id = k.id WHERE {PUBLISHED}"""
+_SELECT = f"SELECT {', '.join(f'k.{name}' for name in _FIELDS)} FROM sidecar.keys k WHERE {PUBLISHED}"
 _NOT_REVOKED = "k.revoked_at IS NULL AND k.status"
 _HAS_STATUS = {
     Status.ACTIVE: f"{_NOT_REVOKED} = 'active' AND (k.expires_at IS NULL OR k.expires_at > ?)",
@@ -52,17 +59,12 @@ def status_of(stored: str, revoked_at: int | None) -> Status:
     return Status.REVOKED if revoked_at is not None else Status(stored)
 
 
-def _key(row: Row) -> Key:
+def _key(row: Row, request_count: int, last_used_at: int | None) -> Key:
     """A field that has been spoilt is named in `damaged`, so that the key can still be listed, mended or ended."""
-    *stored, last_used_at, request_count = row
-    values = dict(zip(_FIELDS, stored, strict=True))
-    damaged = []
+    values = dict(zip(_FIELDS, row, strict=True))
+    damaged: list[str] = []
     for name, read in _READERS.items():
-        try:
-            values[name] = read(values[name])
-        except SPOILT:
-            values[name] = {} if name == "metadata" else ()
-            damaged.append(name)
+        values[name] = read_or_note(damaged, name, read, values[name], {} if name == "metadata" else ())
     rank = values["disabled_rank"]
     values |= {
         "status": status_of(values["status"], values["revoked_at"]),
@@ -99,9 +101,21 @@ async def delete(tx: Queries, key_id: str) -> None:
     await tx.fetch("DELETE FROM sidecar.keys WHERE id = $1", key_id)
 
 
+async def _among(queries: Queries, ids: list[str]) -> list[Key]:
+    """In the order asked."""
+    rows = {row[0]: row for row in await queries.fetch(f"{_SELECT} AND k.id = ANY($1)", ids)}
+    used = await usage.totals(queries, [(row[1], key_id) for key_id, row in rows.items()])
+    return [_key(rows[key_id], *used[key_id]) for key_id in ids if key_id in rows]
+
+
 async def get(queries: Queries, key_id: str) -> Key | None:
-    rows = await queries.fetch(f"{_SELECT} AND k.id = $1", key_id)
-    return _key(rows[0]) if rows else None
+    return next(iter(await _among(queries, [key_id])), None)
+
+
+async def tenants_and_limits(queries: Queries, ids: Collection[str]) -> dict[str, tuple[str, tuple[Limit, ...]]]:
+    sql = f"SELECT k.id, k.tenant_id, k.limits FROM sidecar.keys k WHERE k.id = ANY($1) AND {PUBLISHED}"
+    rows = await queries.fetch(sql, list(ids)) if ids else ()
+    return {row[0]: (row[1], read_or_note([], "limits", read_key_limits, row[2], ())) for row in rows}
 
 
 def _filters(wanted: KeyFilter, now: int) -> Iterator[scans.Piece]:
@@ -142,8 +156,7 @@ async def pieces(
     scan = ("sidecar.keys k", ("k.created_at", "k.id"), _SIZE, [indexed], list(_filters(wanted, now)))
     async for found in scans.newest_first(queries, *scan, before, min(expected, _KEYS_PER_PIECE)):
         for ids in _within_size(found):
-            rows = {row[0]: row for row in await queries.fetch(f"{_SELECT} AND k.id = ANY($1)", ids)}
-            yield [_key(rows[key_id]) for key_id in ids if key_id in rows]
+            yield await _among(queries, ids)
 
 
 async def count_unrevoked(queries: Queries, tenant_id: str, user_id: str | None, up_to: int) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from sidecar.core.limits import FOREVER, Window
+from sidecar.core.limits import FOREVER, Window, saturated
 from sidecar.store.driver import Queries, as_rows
 
 WHOLE = 1_000_000  # overlaps are in parts of this
@@ -36,6 +36,24 @@ class Adjustment(NamedTuple):
     kept_until: int
     amount: int  # below zero it gives back; above, it reports what was spent without a draw
     settled: int = 0
+
+
+class Debit(NamedTuple):
+    """Charges to one window: its count becomes the greater of `count + amount` and `lowest`."""
+
+    window: Window
+    kept_until: int
+    amount: int
+    lowest: int
+    patient_until: int = 0  # until then, a refund that the count is too low for waits for it
+
+    def then(self, later: "Debit") -> "Debit":
+        """Both, in that order: a refund takes nothing from a charge that came after it."""
+        lowest = max(self.lowest + later.amount, later.lowest)
+        patient_until = min(filter(None, (self.patient_until, later.patient_until)), default=0)
+        return Debit(
+            self.window, later.kept_until, saturated(self.amount + later.amount), saturated(lowest), patient_until
+        )
 
 
 _WINDOW = "key_id TEXT, span TEXT, starts_at BIGINT"
@@ -117,3 +135,34 @@ async def adjust(tx: Queries, adjustments: Collection[Adjustment]) -> list[Adjus
     )
     done = {tuple(row) for row in rows}
     return [adjustment for adjustment in adjustments if adjustment.window not in done]
+
+
+async def debit(tx: Queries, debits: Collection[Debit]) -> dict[Window, int]:
+    """At most one for each window. Gives what each has drawn now. Those that are locked, or wait, are left out."""
+    # A refund of more than was drawn leaves what is lent, which may yet be spent.
+    rows = await tx.fetch(
+        f"""INSERT INTO sidecar.limit_windows AS w (key_id, span, starts_at, ends_at, drawn, granted, settled)
+            SELECT key_id, span, starts_at, ends_at, lowest, amount, lowest
+            FROM (SELECT * FROM ROWS($1: {_WINDOW}, ends_at BIGINT, amount BIGINT, lowest BIGINT, patient_until BIGINT)
+                AS r {_IN_ORDER}) AS r
+            WHERE (patient_until < NOW_MS OR COALESCE((SELECT drawn FROM {_SAME} = r.starts_at), 0) + amount >= lowest)
+                AND {_UNLOCKED}
+            ON CONFLICT (key_id, span, starts_at) DO UPDATE SET ends_at = GREATEST(w.ends_at, excluded.ends_at),
+                drawn = LEAST({FOREVER // 2}, CASE WHEN w.drawn + excluded.granted >= excluded.settled
+                    THEN w.drawn + excluded.granted ELSE excluded.settled + LEAST({_lent("w.")}, w.drawn) END)
+            RETURNING key_id, span, starts_at, drawn""",
+        as_rows((*each.window, *each[1:]) for each in debits),
+    )
+    return {Window(*row[:3]): row[3] for row in rows}
+
+
+async def add_credit(tx: Queries, window: Window, kept_until: int, amount: int) -> int:
+    """Gives all of the window's credit. It waits only briefly for a locked row, since revokes wait behind it."""
+    [(credit,)] = await tx.fetch(
+        """INSERT INTO sidecar.limit_windows AS w (key_id, span, starts_at, ends_at, drawn, credit)
+           SELECT $1, $2, $3, $4, 0, $5 WHERE true /* postgres: AND set_config('lock_timeout', '250', true) <> '' */
+           ON CONFLICT (key_id, span, starts_at) DO UPDATE
+           SET credit = w.credit + excluded.credit, ends_at = GREATEST(w.ends_at, excluded.ends_at) RETURNING credit""",
+        *(*window, kept_until, amount),
+    )
+    return int(credit)

@@ -2,10 +2,12 @@
 
 import asyncio
 
+from sidecar.config.settings import Retention
 from sidecar.core.ids import first_id_at
 from sidecar.core.times import DAY, HOUR
 from sidecar.store.driver import Queries
 from sidecar.store.events import ID_PREFIX
+from sidecar.store.fleet import IS_OLDER
 
 _BATCH = 1000
 
@@ -23,15 +25,20 @@ async def _prune(queries: Queries, table: str, key: str, condition: str, cutoff:
         await asyncio.sleep(0.02)  # lets other processes have SQLite's write lock
 
 
-async def prune(queries: Queries, now: int, usage: int, events: int) -> dict[str, int]:
-    """Rows deleted, by table. `usage` and `events` are how long those are kept."""
+async def prune(queries: Queries, now: int, kept: Retention) -> dict[str, int]:
+    """Rows deleted, by table."""
     rules: list[tuple[str, str, str, int | str]] = [
-        ("usage_hours", "key_id, hour, code", "hour < $1", now - usage - HOUR),
-        ("events", "id", "id < $1", first_id_at(ID_PREFIX, max(now - events, 0))),
+        ("usage_hours", "key_id, hour, code", "hour < $1", now - kept.usage - HOUR),
+        # After usage_hours, whose calls would otherwise look as if no meter had counted them.
+        ("meter_hours", "tenant_id, starts_at, key_id, meter", "starts_at < $1", now - kept.usage - HOUR),
+        ("meter_days", "tenant_id, starts_at, key_id, meter", "starts_at < $1", now - kept.daily_usage - DAY),
+        ("charges", "tenant_id, id", "at < $1", now - DAY - HOUR),
+        ("events", "id", "id < $1", first_id_at(ID_PREFIX, max(now - kept.events, 0))),
         ("limit_windows", "key_id, span, starts_at", "ends_at < $1", now - HOUR),
         # The newest entry stays: it is how a process knows that it has missed nothing.
         ("changes", "revision", "at < $1 AND revision < (SELECT revision FROM sidecar.revision)", now - HOUR),
-        ("processes", "id", "lease_ends_at < $1 AND lease_ends_at < NOW_MS", now - HOUR),
+        # An older one may be only cut off, and would ignore plans when it came back. An operator dismisses it.
+        ("processes", "id", f"lease_ends_at < $1 AND lease_ends_at < NOW_MS AND NOT {IS_OLDER}", now - HOUR),
         ("receipts", "writer", "at < $1", now - 30 * DAY),
         ("signing_keys", "kid", "ends_at < $1", now),
         ("console_tickets", "id", "expires_at < $1", now),

@@ -63,3 +63,18 @@ async def newest_first(
         before = rows[-1][: len(order)] if len(rows) == step else edge
         if before is None:
             return
+
+
+async def tenants_after(queries: Queries, table: str, after: str, limit: int) -> list[str]:
+    """The next tenants in a table with an index that starts with `tenant_id`, at one step each, not one a row."""
+    following = f"SELECT min(tenant_id) FROM sidecar.{table} WHERE tenant_id >"
+    rows = await queries.fetch(
+        f"""SELECT id FROM (
+                WITH RECURSIVE found (id, n) AS (
+                    SELECT ({following} $1), 1
+                    UNION ALL SELECT ({following} found.id), n + 1 FROM found WHERE id IS NOT NULL AND n < {limit:d}
+                ) SELECT id FROM found
+            ) AS found WHERE id IS NOT NULL ORDER BY id""",
+        after,
+    )
+    return [row[0] for row in rows]

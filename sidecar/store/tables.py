@@ -20,6 +20,14 @@ KEPT = {
     "limit_windows": ("key_id", "span", "starts_at"),
     "events": ("id",),
     "allowances": ("tenant_id", "user_id"),
+    "plans": ("id",),
+    "tenants": ("id",),
+    "credits": ("tenant_id", "key_id", "id"),
+    "charges": ("tenant_id", "id"),
+    "debits": ("id",),
+    "usage_journal": ("shard", "first_key", "id"),
+    "meter_hours": ("tenant_id", "starts_at", "key_id", "meter"),
+    "meter_days": ("tenant_id", "starts_at", "key_id", "meter"),
 }
 _FILLED_BY_A_START = ("meta", "peppers", "signing_keys")
 _PUBLISHED = {

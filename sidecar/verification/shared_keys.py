@@ -51,7 +51,6 @@ class SharedKeys:
         if record is None or record.principal is not Principal.LEGACY or not is_name(tenant_id or ""):
             return record
         assert tenant_id is not None
-        if await self._cache.is_suspended(tenant_id, None):
-            return Record(Principal.LEGACY, Status.ACTIVE, tenant_id=tenant_id, suspended=True)
         fresh = Record(Principal.LEGACY, Status.ACTIVE, tenant_id=tenant_id, scopes=self.legacy_scopes)
-        return self._legacy.setdefault(tenant_id, fresh)
+        self._legacy[tenant_id] = record = await self._cache.in_tenant(self._legacy.get(tenant_id, fresh))
+        return record

@@ -28,6 +28,15 @@ class Seen:
     records: dict[str | None, Record] = field(default_factory=dict)  # by tenant
 
 
+def _user(login: Login, picked: str | None) -> Record:
+    record = Record(Principal.USER, Status.ACTIVE, user_id=login.actor.id, expires_at=login.expires_at)
+    if membership := login.actor.membership(picked):
+        record.tenant_id, record.scopes = membership.tenant_id, membership.scopes
+    else:
+        record.lacks_tenant = picked is not None or bool(login.actor.memberships)
+    return record
+
+
 class TokenHolders:
     def __init__(
         self,
@@ -73,9 +82,10 @@ class TokenHolders:
             return None
         says = seen.says
         if isinstance(says, Login):
-            return await self._unless_suspended(self._user(seen, says, facts.tenant_id or facts.picked_tenant))
+            picked = facts.tenant_id or facts.picked_tenant
+            return await self._in_tenant(seen, picked, seen.records.get(picked) or _user(says, picked))
         if says.secret is None:
-            return await self._unless_suspended(self._legacy(seen, says))
+            return await self._in_tenant(seen, None, seen.records.get(None) or self._legacy(says))
         source = self._cache.cached(says.secret) or await self._cache.fetch(says.secret)
         if source is None or source.tenant_id != says.tenant_id:
             return None
@@ -84,26 +94,13 @@ class TokenHolders:
             seen.source, seen.records[None] = source, replace(source, scopes=scopes, expires_at=expires_at)
         return seen.records[None]
 
-    def _legacy(self, seen: Seen, grant: Grant) -> Record:
-        if not seen.records:
-            scopes = common_scopes(grant.scopes, self._legacy_scopes)
-            seen.records[None] = Record(
-                Principal.LEGACY, Status.ACTIVE, tenant_id=grant.tenant_id, scopes=scopes, expires_at=grant.expires_at
-            )
-        return seen.records[None]
+    def _legacy(self, grant: Grant) -> Record:
+        scopes = common_scopes(grant.scopes, self._legacy_scopes)
+        return Record(
+            Principal.LEGACY, Status.ACTIVE, tenant_id=grant.tenant_id, scopes=scopes, expires_at=grant.expires_at
+        )
 
-    def _user(self, seen: Seen, login: Login, picked: str | None) -> Record:
-        if record := seen.records.get(picked):
-            return record
-        record = Record(Principal.USER, Status.ACTIVE, user_id=login.actor.id, expires_at=login.expires_at)
-        if membership := login.actor.membership(picked):
-            record.tenant_id, record.scopes = membership.tenant_id, membership.scopes
-        elif picked is not None or login.actor.memberships:
-            return replace(record, lacks_tenant=True)
-        seen.records[picked] = record
-        return record
-
-    async def _unless_suspended(self, record: Record) -> Record:
-        if record.tenant_id is not None and await self._cache.is_suspended(record.tenant_id, record.user_id):
-            return replace(record, suspended=True)
+    async def _in_tenant(self, seen: Seen, picked: str | None, record: Record) -> Record:
+        if not record.lacks_tenant:  # or a caller could fill `records` by naming tenants
+            seen.records[picked] = record = await self._cache.in_tenant(record)
         return record

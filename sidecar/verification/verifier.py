@@ -7,8 +7,9 @@ from sidecar.clock import Clock
 from sidecar.core.credentials import Credential, Kind
 from sidecar.core.decision import Facts, decide
 from sidecar.core.errors import INVALID_KEY, MISSING_KEY, Code, Denial, Unavailable
-from sidecar.core.limits import Bound, Quota
+from sidecar.core.limits import REQUESTS, Bound, Quota
 from sidecar.core.records import Record
+from sidecar.metering.balances import Balances
 from sidecar.metering.limiter import Limiter
 from sidecar.metering.usage import Usage
 from sidecar.verification.denial_sampler import DenialSampler
@@ -18,19 +19,21 @@ Verdict = tuple[Record | Denial, Quota | None]
 Gate = Callable[[Record], Record | Denial]
 """A route's own check, run once the decision has passed and before anything is spent."""
 
-_VALID = Code.VALID
-
 
 def _over_limit(quota: Quota) -> Denial:
     details = {"limit": quota.limit, "remaining": quota.remaining, "retryAfter": quota.look_again}
-    return Denial(Code.RATE_LIMITED, details)
+    limit = quota.bound.limit
+    return Denial(
+        Code.RATE_LIMITED, details | {"owner": quota.bound.whose, "meter": limit.meter, "window": limit.window}
+    )
 
 
 class Verifier:
-    def __init__(self, finder: Finder, limiter: Limiter, usage: Usage, clock: Clock) -> None:
+    def __init__(self, finder: Finder, limiter: Limiter, balances: Balances, usage: Usage, clock: Clock) -> None:
         self._find = finder.find
         self._limiter = limiter
-        self._count = usage.count
+        self._balances = balances
+        self._usage = usage
         self._wall = clock.wall
         self._denials = DenialSampler(usage, clock)
 
@@ -46,21 +49,20 @@ class Verifier:
         if gate is not None and outcome is record:
             outcome = gate(record)
         quota = None
-        key_id = record.key_id
         if bounds := record.bounds:
             if outcome is record and (cost := facts.cost) is not None:
-                spent = self._limiter.try_spend(bounds, cost, None, now)
-                admitted, quota = spent or await self._limiter.spend(bounds, cost)
+                spent = self._limiter.try_spend(bounds, cost, facts.costs, now)
+                admitted, quota = spent or await self._limiter.spend(bounds, cost, facts.costs)
                 if quota and not admitted:
                     outcome = _over_limit(quota)
             elif not isinstance(outcome, Denial) or outcome.code.status != 401:
                 quota = await self._look(bounds, now)
         if isinstance(outcome, Denial):
             self._denials.note(credential, record, outcome.code, facts.address)
-            if key_id is not None:
-                self._count(key_id, outcome.code, now)
-        elif key_id is not None:
-            self._count(key_id, _VALID, now)
+            if record.key_id is not None:
+                self._usage.refuse(record, outcome.code, now)
+        elif record.tenant_id is not None:
+            self._usage.allow(record, facts.cost or 0, facts.costs, now)
         return outcome, quota
 
     async def _look(self, bounds: Sequence[Bound], now: float) -> Quota | None:
@@ -78,8 +80,9 @@ class Verifier:
         outcome = decide(record, facts, self._wall() * 1000)
         if isinstance(outcome, Denial):
             return record, outcome
-        if record.bounds:
-            _, quota = await self._limiter.spend(record.bounds, 0)
-            if quota and quota.remaining < 1:
-                return record, _over_limit(quota)
+        costs = facts.costs or {}
+        judged = [b for b in record.bounds if not b.limit.soft and (not costs or b.limit.meter in (REQUESTS, *costs))]
+        for balance in await self._balances.of(judged):
+            if balance.remaining < (costs.get(balance.bound.limit.meter) or 1):
+                return record, _over_limit(balance.refusal)
         return record, None

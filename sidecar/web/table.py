@@ -3,7 +3,22 @@
 from functools import partial
 
 from sidecar.config.settings import Settings
-from sidecar.web.api import console_links, keys, oauth, openapi, operations, self_service, tenants, tokens, validate
+from sidecar.web.api import (
+    charges,
+    console_links,
+    credits,
+    events,
+    keys,
+    oauth,
+    openapi,
+    operations,
+    plans,
+    self_service,
+    tenants,
+    tokens,
+    usage,
+    validate,
+)
 from sidecar.web.api.validate_shapes import NotValidated, NotVerified
 from sidecar.web.check.flow import Check
 from sidecar.web.compat import integrations, personal, projects, vendors
@@ -50,9 +65,20 @@ ROUTES = (
     Route("POST", "/v1/keys/{id}/revoke", Access.MANAGER, keys.revoke),
     Route("POST", "/v1/keys/{id}/rotate", Access.MANAGER, keys.rotate),
     Route("GET", "/v1/keys/{id}/usage", Access.MANAGER, keys.usage),
-    Route("PUT", "/v1/tenants/{tenantId}", Access.ADMIN, tenants.suspend),
-    Route("PUT", "/v1/tenants/{tenantId}/users/{userId}", Access.MANAGER, tenants.suspend),
-    Route("GET", "/v1/events", Access.MANAGER, tenants.events),
+    Route("PUT", "/v1/tenants/{tenantId}/users/{userId}", Access.MANAGER, tenants.suspend_user),
+    Route("GET", "/v1/events", Access.MANAGER, events.page),
+    # Selling
+    Route("GET", "/v1/plans", Access.ADMIN, plans.page),
+    Route("PUT", "/v1/plans/{id}", Access.ADMIN, plans.put),
+    Route("GET", "/v1/plans/{id}", Access.ADMIN, plans.show),
+    Route("DELETE", "/v1/plans/{id}", Access.ADMIN, plans.delete),
+    Route("GET", "/v1/tenants", Access.MANAGER, tenants.page),
+    Route("PUT", "/v1/tenants/{tenantId}", Access.ADMIN, tenants.edit),
+    Route("GET", "/v1/tenants/{tenantId}", Access.MANAGER, tenants.show),
+    Route("POST", "/v1/tenants/{tenantId}/credits", Access.ADMIN, credits.add_to_tenant),
+    Route("POST", "/v1/keys/{id}/credits", Access.ADMIN, credits.add_to_key),
+    Route("POST", "/v1/charges", Access.INTERNAL, charges.charge),
+    Route("GET", "/v1/usage", Access.MANAGER, usage.page),
     # The console
     Route("POST", "/v1/console-links", Access.ADMIN, console_links.create, status=201),
     *CONSOLE_ROUTES,

@@ -9,6 +9,8 @@ async def test_a_new_key_passes_on_every_route(api):
     validated = (await api.validate(key["key"])).json()
     assert (validated["valid"], validated["projectId"], validated["keyId"]) == (True, "acme", key["id"])
     assert (await api.verify(key["key"], scopes=["traces:write"])).json() == {
+        "plan": None,
+        "tenantMetadata": {},
         "valid": True, "code": "VALID", "principal": "integration", "keyId": key["id"], "tenantId": "acme",
         "userId": None, "scopes": ["traces:*"], "adapter": "otel", "metadata": {"plan": "prö"}, "expiresAt": None,
     }  # fmt: skip

@@ -43,7 +43,7 @@ async def test_a_batch_whose_commit_went_unheard_counts_once(store, monkeypatch)
         sent.append(batch)
         is_new = await is_new_batch(tx, writer, batch)
         if len(sent) == 1:
-            await usage.add(tx, [(key["id"], [1, 1])], 0, "VALID")
+            await usage.add_totals(tx, f'[["{key["id"]}", 1, 1]]')
             await tx.fetch("COMMIT")
             raise Unavailable("the store did not answer in time")
         return is_new

@@ -26,6 +26,7 @@ def home(tmp_path_factory):
         ("README.md", '{"valid":true,"code":"VALID","principal":"integration","tenantId":"acme","keyId":"key_'),
         ("docs/calling.md", '"projectId":"acme"'),
         ("docs/managing-keys.md", "api_key_revoked"),
+        ("docs/selling.md", "globex,,tokens,1234"),
         ("docs/tokens.md", "'scopes': ['traces:read']"),
         ("docs/console.md", '"expiresAt"'),
         ("docs/settings.md", "sqlite"),

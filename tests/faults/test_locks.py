@@ -52,7 +52,7 @@ async def test_a_count_that_the_store_refuses_touches_no_other(open_pair, store)
     assert (stuck, spent) == ({"UNAVAILABLE": 8}, {"VALID": 150})
 
 
-@pytest.mark.parametrize("table", ["limit_windows", "keys", "processes", "usage_hours", "events"])
+@pytest.mark.parametrize("table", ["limit_windows", "keys", "processes", "usage_journal", "events"])
 async def test_behind_a_table_lock_connections_stay_bounded_and_nothing_is_overspent(open_pair, store, table):
     replicas = await open_pair(store__timeout="1s" if table in ("limit_windows", "keys") else "3s")
     plain, limited = await replicas[0].create(), await replicas[0].create(limits=[limit(50)])

@@ -39,6 +39,7 @@ NOT_KEPT = {
     "console_tickets",
     "staged_imports",
     "long_work",
+    "chores",
 }
 KILLED_WHILE_RESTORING = """
 import asyncio, os, pathlib, sys
@@ -71,6 +72,16 @@ async def test_sqlite_to_postgres_and_back_keeps_everything(sqlite_store, postgr
         token = await api.token(key["key"])
         assert await api.code(key["key"]) == "VALID"
         await api.suspend("other")
+        await api.plan(limits=[{"limit": 0, "window": "total", "meter": "tokens"}], metadata={"é": 1})
+        await api.tenant("paying", plan="pro", billingDay=15)
+        await api.credit(2**52, "tenants/paying", meter="tokens")
+        await api.charge({"tenantId": "paying", "costs": {"tokens": 2**40}})
+    for waiting in (
+        "allowances VALUES ('acme', '', 1, 1, 1)",
+        "debits VALUES ('d', 'o', 'total', 0, 1, 2, 2, 0)",
+        """usage_journal VALUES (1, '', 'j', '', 1, 0, '{"t":[["",0,0,1,0,0]]}')""",
+    ):
+        sqlite_store.sql(f"INSERT INTO sidecar.{waiting}")
     original = tables(sqlite_store)
     assert all(original.values())
 

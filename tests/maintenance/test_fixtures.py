@@ -17,6 +17,7 @@ each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: fold
 async def found_in(store, expected):
     async with embedded(store) as api:
         assert (await api.show({"id": expected["usedOnce"]}))["requestCount"] == 1
+        assert await api.spent(keyId=expected["usedOnce"]) == {"requests": 1}
         codes = {key: await api.code(key) for key in expected["codes"]}
         return expected | {"codes": codes, "jwks": (await api.get("/.well-known/jwks.json")).json()}
 

@@ -1,6 +1,9 @@
 """A client of the HTTP API, for a sidecar in this process or in its own."""
 
 import hashlib
+from collections import Counter
+from operator import itemgetter
+from secrets import token_hex
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
@@ -58,6 +61,41 @@ class Api(httpx.AsyncClient):
     async def suspend(self, tenant, user=None, *, suspended=True, who=ADMIN, expect=200):
         path = f"/v1/tenants/{tenant}" + (f"/users/{user}" if user else "")
         return await self.manage("PUT", path, {"suspended": suspended}, who=who, expect=expect)
+
+    async def plan(self, plan="pro", *, who=ADMIN, expect=200, **fields):
+        return await self.manage("PUT", f"/v1/plans/{plan}", fields, who=who, expect=expect)
+
+    async def tenant(self, tenant="acme", *, who=ADMIN, expect=200, **fields):
+        """Sets the fields, or with none reads it."""
+        method = "PUT" if fields else "GET"
+        return await self.manage(method, f"/v1/tenants/{tenant}", fields or None, who=who, expect=expect)
+
+    async def remaining(self, tenant="acme"):
+        return [quota["remaining"] for quota in (await self.tenant(tenant))["quotas"]]
+
+    async def credit(self, amount, to="tenants/acme", *, expect=200, **fields):
+        body = {"id": token_hex(), "amount": amount} | fields
+        return await self.manage("POST", f"/v1/{to}/credits", body, expect=expect)
+
+    async def charge(self, *charges, expect=200):
+        """Each needs only its `costs`. Gives the statuses, or the refusal."""
+        body = {"charges": [{"id": token_hex(), "tenantId": "acme"} | charge for charge in charges]}
+        answer = await self.manage("POST", "/v1/charges", body, who=INTERNAL, expect=expect)
+        return [result["status"] for result in answer["results"]] if expect == 200 else answer
+
+    async def pages(self, path, who=ADMIN, **query):
+        rows, page = [], {"nextCursor": ""}
+        while page["nextCursor"] is not None:
+            page = await self.manage("GET", path, who=who, cursor=page["nextCursor"], **query)
+            rows += page["data"]
+        return rows
+
+    async def spent(self, *by, **query):
+        """Usage, summed by these fields."""
+        sums = Counter()
+        for row in await self.pages("/v1/usage", limit=1000, **query):
+            sums[itemgetter(*by or ["meter"])(row)] += row["amount"]
+        return dict(sums)
 
     async def events(self, **query):
         return (await self.manage("GET", "/v1/events", **query))["data"]

@@ -8,6 +8,7 @@ import httpx
 from sidecar.app import open_app
 from sidecar.clock import Clock
 from sidecar.config.load import load_config
+from sidecar.core.times import parse_time
 from sidecar.metrics import Metrics
 from tests.support.api import Api
 from tests.support.stores import as_environment
@@ -26,6 +27,9 @@ class MovableClock(Clock):
     def stop(self):
         """From now on it moves only when told to, so what a test counts does not depend on how long it takes."""
         self._stopped_at = time.time()
+
+    def stop_at(self, moment):
+        self._stopped_at, self._ahead = parse_time(moment) / 1000, 0
 
     def advance(self, seconds):
         self._ahead += seconds

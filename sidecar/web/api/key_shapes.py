@@ -1,14 +1,16 @@
 """Keys as the management routes show them."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 from pydantic.alias_generators import to_camel
 
 from sidecar.core.fields import TimeOut
+from sidecar.core.limits import REQUESTS
 from sidecar.core.records import Key, Status
 from sidecar.management.key_writer import Changed
+from sidecar.metering.balances import Balance
 from sidecar.web.http.answers import Shape
 
 _KEY_FIELDS = [field.name for field in fields(Key)]
@@ -26,6 +28,26 @@ class Propagated(Shape):
 class LimitView(Shape):
     limit: int
     window: str
+    meter: str = Field(REQUESTS, exclude_if=lambda meter: meter == REQUESTS, description="Left out for `requests`")
+    sliding: bool = Field(False, exclude_if=lambda sliding: not sliding)
+    soft: bool = Field(False, exclude_if=lambda soft: not soft)
+    per: str = Field("tenant", exclude_if=lambda per: per == "tenant", description="Left out for `tenant`")
+
+
+class LimitStanding(LimitView):
+    credits: int = Field(0, exclude_if=lambda added: not added, description="Added to the limit in this window")
+    remaining: int
+    resets_at: TimeOut | None
+
+
+class QuotaView(LimitStanding):
+    owner: Literal["key", "tenant"]
+    used: int = Field(description="It can pass the limit, by charges or where that is soft")
+
+
+def facts_of_balance(balance: Balance) -> dict[str, Any]:
+    standing = {"owner": balance.bound.whose, "remaining": balance.remaining}
+    return balance.bound.limit._asdict() | balance._asdict() | standing
 
 
 class OwnKeyView(Shape):

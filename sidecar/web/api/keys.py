@@ -12,9 +12,10 @@ from sidecar.web.api.key_shapes import (
     ChangedKey,
     KeyView,
     KeyWithSecret,
-    LimitView,
+    LimitStanding,
     Propagated,
     facts_of,
+    facts_of_balance,
     facts_of_change,
 )
 from sidecar.web.http.answers import Shape
@@ -29,9 +30,13 @@ class InTenant(Model):
         return KeyFilter(tenant_id=self.tenant_id)
 
 
-class Paged(InTenant):
+class Page(Model):
     limit: Annotated[int, Field(ge=1, le=1000)] = 100
-    cursor: Annotated[str, Field(max_length=2000)] | None = Field(None, description="`nextCursor` of the page before")
+    cursor: Annotated[str, Field(max_length=4000)] | None = Field(None, description="`nextCursor` of the page before")
+
+
+class Paged(Page, InTenant):
+    pass
 
 
 class KeyQuery(Paged):
@@ -57,11 +62,6 @@ class DeletedKey(Propagated):
 class HourOfUsage(Shape):
     hour: TimeOut
     counts: dict[str, int] = Field(description="By decision code")
-
-
-class LimitStanding(LimitView):
-    remaining: int
-    resets_at: TimeOut | None
 
 
 class UsageView(Shape):
@@ -123,8 +123,5 @@ async def usage(call: Call, id: str, query: UsageQuery) -> UsageView:
         request_count=found.key.request_count,
         last_used_at=found.key.last_used_at,
         data=[HourOfUsage(hour=hour, counts=counts) for hour, counts in found.hours.items()],
-        limits=[
-            LimitStanding(limit=limit.limit, window=limit.window, remaining=remaining, resets_at=resets_at)
-            for limit, remaining, resets_at in found.limits
-        ],
+        limits=[LimitStanding(**facts_of_balance(balance)) for balance in found.limits],
     )

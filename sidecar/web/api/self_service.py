@@ -1,19 +1,27 @@
 """/v1/self: what a key's holder can do with the key alone."""
 
-from sidecar.web.api.key_shapes import OwnKeyView, Propagated, facts_of, facts_of_change
+from pydantic import Field
+
+from sidecar.web.api.key_shapes import OwnKeyView, Propagated, QuotaView, facts_of, facts_of_balance, facts_of_change
 from sidecar.web.http.answers import quota_headers
 from sidecar.web.http.routing import Call
+
+
+class SelfView(OwnKeyView):
+    plan: str | None
+    quotas: list[QuotaView] = Field(description="Every limit that the key spends from, its tenant's included")
 
 
 class RevokedOwnKey(Propagated, OwnKeyView):
     pass
 
 
-async def describe(call: Call) -> OwnKeyView:
+async def describe(call: Call) -> SelfView:
     """Describe the key, or the key of the token, that the request carries."""
-    key, quota = await call.services.self_service.describe(call.credential, call.address)
-    call.extra_headers += quota_headers(quota)
-    return OwnKeyView(**facts_of(key, call.now))
+    own = await call.services.self_service.describe(call.credential, call.address)
+    call.extra_headers += quota_headers(own.quota)
+    quotas = [QuotaView(**facts_of_balance(balance)) for balance in own.balances]
+    return SelfView(**facts_of(own.key, call.now), plan=own.plan_id, quotas=quotas)
 
 
 async def revoke(call: Call) -> RevokedOwnKey:

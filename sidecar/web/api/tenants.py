@@ -1,12 +1,15 @@
-"""Suspension and the audit log."""
+"""/v1/tenants"""
 
 from typing import Any
 
-from sidecar.core.fields import Model, Name, TimeIn, TimeOut
-from sidecar.core.records import Event, EventType
-from sidecar.store.events import EventFilter
-from sidecar.web.api.key_shapes import Propagated
-from sidecar.web.api.keys import Paged
+from pydantic import Field
+
+from sidecar.core.fields import Model, Name
+from sidecar.management.billing_inputs import TenantEdit
+from sidecar.management.tenants import Described, TenantFilter
+from sidecar.web.api.key_shapes import Propagated, QuotaView, facts_of_balance
+from sidecar.web.api.keys import Page
+from sidecar.web.api.plans import TermsView, facts_of_terms
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
 from sidecar.web.http.streams import Streamed, streamed_list
@@ -22,50 +25,61 @@ class SuspensionView(Propagated):
     suspended: bool
 
 
-class EventQuery(Paged):
-    key_id: Name | None = None
-    user_id: Name | None = None
-    event: EventType | None = None
-    since: TimeIn | None = None
+class TenantQuery(Page):
+    q: Name | None = Field(None, description="Part of an id or a name")
+    plan: Name | None = Field(None, description="The plan that applies")
+    suspended: bool | None = None
 
 
-class ActorView(Shape):
-    type: str
-    id: str | None
+class TenantView(TermsView):
+    tenant_id: str = Field(description="The same as `id`")
+    suspended: bool
+    plan: str | None = Field(description="The plan that it names")
+    effective_plan: str | None = Field(description="The plan that applies: that one, or else `default` if it exists")
+    billing_day: int
+    metadata: dict[str, Any] | None = Field(None, description="Left out for users", exclude_if=lambda it: it is None)
 
 
-class EventView(Shape):
-    id: str
-    at: TimeOut
-    event: str
-    tenant_id: str | None
-    key_id: str | None
-    user_id: str | None
-    actor: ActorView | None = None
-    details: dict[str, Any]
+class TenantWithQuotas(TenantView):
+    quotas: list[QuotaView] = Field(description="Every limit that the tenant's keys share")
 
 
-class EventPage(Shape):
-    data: list[EventView]
+class ChangedTenant(Propagated, TenantView):
+    user_id: None = None
+
+
+class TenantPage(Shape):
+    data: list[TenantView]
     next_cursor: str | None
 
 
-async def suspend(call: Call, tenant_id: str, body: Suspension, user_id: str | None = None) -> SuspensionView:
-    """Suspend or resume a tenant, or one user in it."""
+def _facts(call: Call, found: Described) -> dict[str, Any]:
+    more = {"tenant_id": found.tenant.id, "suspended": found.suspended, "effective_plan": found.terms.plan_id}
+    return facts_of_terms(found.tenant) | more | ({} if call.actor.is_operator else {"metadata": None})
+
+
+async def edit(call: Call, tenant_id: str, body: TenantEdit) -> ChangedTenant:
+    """Set the given fields of a tenant, which needs no creating."""
+    changed, propagation = await call.services.tenants.edit(call.actor, tenant_id, body)
+    return ChangedTenant.model_validate(_facts(call, changed) | {"propagation": propagation})
+
+
+async def show(call: Call, tenant_id: str) -> TenantWithQuotas:
+    """Read a tenant, with what remains of the limits that its keys share."""
+    found, balances = await call.services.tenants.get(call.actor, tenant_id)
+    return TenantWithQuotas(**_facts(call, found), quotas=[QuotaView(**facts_of_balance(each)) for each in balances])
+
+
+async def page(call: Call, query: TenantQuery) -> Streamed[TenantPage]:
+    """List the tenants that have a key or a record, by id."""
+    wanted = TenantFilter(search=query.q, plan=query.plan, suspended=query.suspended)
+    found = await call.services.tenants.listing(call.actor, wanted, query.limit, query.cursor)
+    return streamed_list(found, lambda each: TenantView(**_facts(call, each)), paged=True)
+
+
+async def suspend_user(call: Call, tenant_id: str, user_id: str, body: Suspension) -> SuspensionView:
+    """Suspend or resume one user of a tenant."""
     propagation = await call.services.suspensions.set(call.actor, tenant_id, user_id, body.suspended)
     return SuspensionView.model_validate(
         {"tenant_id": tenant_id, "user_id": user_id, "suspended": body.suspended, "propagation": propagation}
     )
-
-
-def _view(event: Event) -> EventView:
-    view = EventView.model_validate(event)
-    view.actor = ActorView(type=event.actor_type, id=event.actor_id) if event.actor_type else None
-    return view
-
-
-async def events(call: Call, query: EventQuery) -> Streamed[EventPage]:
-    """Read the audit log, newest first."""
-    wanted = EventFilter(**query.model_dump(exclude={"limit", "cursor"}))
-    found = await call.services.audit_log.listing(call.actor, wanted, query.limit, query.cursor)
-    return streamed_list(found, _view, paged=True)

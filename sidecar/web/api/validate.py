@@ -43,15 +43,17 @@ def question_of(asked: shapes.Question, shared: SharedKeys, field: str = "body")
         tenant_id=asked.tenant_id,
         adapter=asked.adapter,
         cost=asked.cost,
+        costs=asked.costs,
     )
 
 
 def _verified(record: Record, adapter: str | None) -> bytes:
+    ending = record.terms.rendered or shapes.render_terms(record.terms)
     if adapter is not None:
-        return shapes.render_verified(record, adapter)
+        return shapes.render_verified(record, adapter) + ending
     if record.verify_body is None:
         record.verify_body = shapes.render_verified(record, record.default_adapter)
-    return record.verify_body
+    return record.verify_body + ending
 
 
 class _ForServices(Direct):
@@ -88,7 +90,8 @@ class ValidateKey(_ForServices):
             return denial.code, (status, [*headers, *quota_headers(quota)], body)
         if outcome.validate_body is None:
             outcome.validate_body = shapes.render_validated(outcome)
-        return _VALID, (200, JSON_HEADERS.with_quota(quota), outcome.validate_body)
+        body = outcome.validate_body + (outcome.terms.rendered or shapes.render_terms(outcome.terms))
+        return _VALID, (200, JSON_HEADERS.with_quota(quota), body)
 
     def refuse(self, denial: Denial) -> Answer:
         of_the_key = denial.code.status == 401 and denial.code is not Code.CALLER_DENIED

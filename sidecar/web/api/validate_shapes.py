@@ -1,16 +1,21 @@
 """What other services ask of the validate routes, and what they are told."""
 
+import json
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, StringConstraints
 
 from sidecar.core.errors import Code
-from sidecar.core.fields import SHA256_HEX, Cost, Model, Name, Scopes, TimeOut
+from sidecar.core.fields import SHA256_HEX, Cost, MeterCosts, Model, Name, Scopes, TimeOut
 from sidecar.core.limits import FOREVER
 from sidecar.core.principals import Principal
 from sidecar.core.records import Record
+from sidecar.core.tenants import Terms
 from sidecar.core.times import format_time
 from sidecar.web.http.answers import Problem, Shape, as_bytes
+
+_SMALL = 512
 
 Digest = Annotated[str, StringConstraints(pattern=SHA256_HEX), Field(description="SHA-256 of the whole key, in hex")]
 ClientAddress = Annotated[str | None, Field(description="The address of the client that presented the key")]
@@ -35,7 +40,8 @@ class Question(Model):
     scopes: Scopes | None = Field(None, description="All of these must be granted")
     tenant_id: Name | None = Field(None, description="The credential must belong to this tenant")
     adapter: Name | None = None
-    cost: Cost = Field(1, description="Spent from the key's limits; 0 only looks", json_schema_extra={"default": 1})
+    cost: Cost = Field(1, description="Spent of `requests`; 0 only looks", json_schema_extra={"default": 1})
+    costs: MeterCosts | None = Field(None, description="Spent of other meters; 0 asks only that something is left")
     principals: Passers | None = Field(None, description="Default: `integration`")
 
 
@@ -43,7 +49,14 @@ class Questions(Model):
     requests: list[Question] = Field(max_length=100, fail_fast=True)
 
 
-class Validated(Shape):
+class OfTenant(Shape):
+    plan: str | None
+    tenant_metadata: dict[str, Any] = Field(
+        description="The plan's, with the tenant's on top. Only the operator sets it"
+    )
+
+
+class Validated(OfTenant):
     valid: Literal[True]
     code: Literal[Code.VALID]
     project_id: str
@@ -53,7 +66,7 @@ class Validated(Shape):
     expires_at: TimeOut | None
 
 
-class Verified(Shape):
+class Verified(OfTenant):
     valid: Literal[True]
     code: Literal[Code.VALID]
     principal: Principal
@@ -84,11 +97,25 @@ def _granted(record: Record) -> dict[str, Any]:
     return {"keyId": record.key_id, "userId": record.user_id, "scopes": record.scopes, "expiresAt": expires_at}
 
 
+@lru_cache(maxsize=512)
+def _ending(plan_id: str | None, plan_metadata: str, own_metadata: str) -> bytes:
+    metadata = json.loads(plan_metadata) | json.loads(own_metadata)
+    return b"," + as_bytes({"plan": plan_id, "tenantMetadata": metadata})[1:]
+
+
+def render_terms(terms: Terms) -> bytes:
+    """Ends what the other two begin. A tenant keeps no copy of its own of a large plan's metadata."""
+    ending = _ending(terms.plan_id, terms.plan_metadata, terms.own_metadata)
+    if terms.own_metadata == "{}" or len(ending) < _SMALL:
+        terms.rendered = ending
+    return ending
+
+
 def render_validated(record: Record) -> bytes:
-    return as_bytes({"valid": True, "code": Code.VALID, "projectId": record.tenant_id, **_granted(record)})
+    return as_bytes({"valid": True, "code": Code.VALID, "projectId": record.tenant_id, **_granted(record)})[:-1]
 
 
 def render_verified(record: Record, adapter: str | None) -> bytes:
     fields = {"valid": True, "code": Code.VALID, "principal": record.principal, "tenantId": record.tenant_id}
     known = as_bytes({**fields, **_granted(record), "adapter": adapter})
-    return b'%s,"metadata":%s}' % (known[:-1], record.metadata_json.encode())
+    return b'%s,"metadata":%s' % (known[:-1], record.metadata_json.encode())

@@ -138,6 +138,7 @@ class Check(Direct):
             scopes=rule.scopes,
             tenant_id=tenant_id,
             cost=rule.cost,
+            costs=rule.costs,
             picked_tenant=picked,
             guarded=True,
         )

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import RootModel
 
 from sidecar.core.errors import Code, Denial, Refused
+from sidecar.core.limits import REQUESTS
 from sidecar.core.records import Key
 from sidecar.management.key_inputs import NewKey
 from sidecar.web.console.wording import plain, pretty
@@ -15,6 +16,7 @@ from sidecar.web.http.answers import as_bytes
 from sidecar.web.http.bodies import json_parser
 
 LIMIT_ROWS = 8
+_KINDS = ("sliding", "soft")
 
 
 class Typed(RootModel[dict[str, str]]):
@@ -52,7 +54,8 @@ def as_typed(key: Key) -> dict[str, str]:
         "seen": str(key.updated_at),
     }
     for row, limit in enumerate(key.limits):
-        typed |= {f"limit{row}": str(limit.limit), f"window{row}": limit.window}
+        typed |= {f"limit{row}": str(limit.limit), f"window{row}": limit.window, f"meter{row}": limit.meter}
+        typed |= {f"kind{row}": " ".join(name for name in _KINDS if getattr(limit, name))}
     return typed
 
 
@@ -67,7 +70,12 @@ def fields_of(typed: Mapping[str, str], known_scopes: Iterable[str] = ()) -> dic
         "ipAllowlist": words(typed.get("ipAllowlist", "")),
         "allowedAdapters": [line.strip() for line in typed.get("allowedAdapters", "").split("\n") if line.strip()],
         "limits": [
-            {"limit": _number(amount), "window": typed.get(f"window{row}")}
+            {
+                "limit": _number(amount),
+                "window": typed.get(f"window{row}"),
+                "meter": typed.get(f"meter{row}", "").strip() or REQUESTS,
+            }
+            | {name: name in typed.get(f"kind{row}", "").split() for name in _KINDS}
             for row in range(LIMIT_ROWS)
             if (amount := typed.get(f"limit{row}", "").strip())
         ],

@@ -22,6 +22,7 @@ WINDOWS = {
     "month": "per month",
     "total": "in total",
 }
+LIMIT_KINDS = {"": "fixed", "sliding": "sliding", "soft": "soft", "sliding soft": "sliding and soft"}
 _OUTCOMES = {
     "VALID": "Allowed",
     "INVALID_KEY": "Invalid key",
@@ -42,7 +43,7 @@ ADVICE = {
     "TENANT_DENIED": "A key works only for the tenant that it was made in.",
     "SCOPE_DENIED": "Add the missing scope to the key, or use a key that has it.",
     "ADAPTER_DENIED": "Add the adapter to those that the key allows.",
-    "RATE_LIMITED": "One of its limits is used up. Wait for it to reset, or raise it.",
+    "RATE_LIMITED": "One of its limits, or of its tenant's, is used up. Wait for it to reset, or raise it.",
 }
 _EVENTS: dict[str, str] = {EventType.EXCHANGED: "Token issued", EventType.DENIED: "Request refused"}
 

@@ -7,12 +7,17 @@ from sidecar.config.settings import Settings
 from sidecar.management.audit import AuditLog
 from sidecar.management.callers import Callers
 from sidecar.management.console_sessions import ConsoleSessions
+from sidecar.management.credits import Credits
 from sidecar.management.explainer import Explainer
 from sidecar.management.key_reader import KeyReader
 from sidecar.management.key_writer import KeyWriter
 from sidecar.management.operations import Operations
+from sidecar.management.plans import Plans
 from sidecar.management.self_service import SelfService
 from sidecar.management.suspensions import Suspensions
+from sidecar.management.tenants import Tenants
+from sidecar.management.usage_reports import UsageReports
+from sidecar.metering.charges import Charges
 from sidecar.metrics import Metrics
 from sidecar.tokens.issuer import Issuer
 from sidecar.verification.exchange import Exchange
@@ -38,6 +43,11 @@ class Services:
     key_reader: KeyReader
     key_writer: KeyWriter
     suspensions: Suspensions
+    plans: Plans
+    tenants: Tenants
+    credits: Credits
+    charges: Charges
+    usage_reports: UsageReports
     console: ConsoleSessions
     audit_log: AuditLog
     operations: Operations

@@ -1,12 +1,13 @@
-"""The columns of a key that hold JSON. Anybody with SQL can spoil them, so each reader raises one of SPOILT."""
+"""The columns that hold JSON. Anybody with SQL can spoil them, so each reader raises one of SPOILT."""
 
 import json
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
 from sidecar.core.addresses import Ranges, compile_ranges
-from sidecar.core.limits import MAX_AMOUNT, Limit, check_window
+from sidecar.core.limits import CALENDAR_WINDOWS, MAX_AMOUNT, METER_NAME, Limit, check_window
 from sidecar.store.driver import as_json
 
 SPOILT = (ValueError, TypeError, OverflowError, RecursionError)
@@ -45,10 +46,16 @@ def read_networks(text: str) -> tuple[str, ...]:
     return read_strings(text)
 
 
-def _limit(amount: Any, window: Any) -> Limit:
-    if not 0 <= int(amount) <= MAX_AMOUNT:
+def _limit(amount: Any, window: Any, *more: Any) -> Limit:
+    limit = Limit(int(amount), check_window(window), *more)
+    if not 0 <= limit.limit <= MAX_AMOUNT:
         raise ValueError(f"a limit runs from 0 to {MAX_AMOUNT}")
-    return Limit(int(amount), check_window(window))
+    is_sound = re.fullmatch(METER_NAME, limit.meter) and limit.per in ("tenant", "key")
+    if not (is_sound and type(limit.sliding) is type(limit.soft) is bool):
+        raise ValueError("after its window, a limit has a meter, `sliding`, `soft` and `per`")
+    if limit.sliding and limit.window in CALENDAR_WINDOWS:
+        raise ValueError("only a duration can slide")
+    return limit
 
 
 @lru_cache(maxsize=1024)
@@ -56,9 +63,33 @@ def read_limits(text: str) -> tuple[Limit, ...]:
     return tuple(dict.fromkeys(_limit(*stored) for stored in _parsed(text, list)))
 
 
+def read_key_limits(text: str) -> tuple[Limit, ...]:
+    if any(limit.per != "tenant" for limit in read_limits(text)):
+        raise ValueError("a key's own limit has no `per`")
+    return read_limits(text)
+
+
 def write_limits(limits: Iterable[Limit]) -> str:
-    return as_json([limit[:2] for limit in limits])
+    """A plain limit is a pair, which is all that version 0.1 reads."""
+    return as_json([limit[:2] if limit.is_plain else limit for limit in limits])
+
+
+def read_pairs(text: str) -> tuple[tuple[int, int], ...]:
+    return tuple((int(first), int(second)) for first, second in _parsed(text, list))
 
 
 def read_object(text: str) -> dict[str, Any]:
     return {} if text == "{}" else dict(_parsed(text, dict))
+
+
+def checked_object(text: str) -> str:
+    """For text that goes into answers as it is."""
+    return text if read_object(text) else "{}"
+
+
+def read_or_note(damaged: list[str], name: str, read: Callable[[Any], Any], stored: Any, empty: Any) -> Any:
+    try:
+        return read(stored)
+    except SPOILT:
+        damaged.append(name)
+        return empty

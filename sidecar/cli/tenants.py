@@ -1,0 +1,117 @@
+"""sidecar tenants …"""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from sidecar.cli import credits
+from sidecar.cli import key_options as options
+from sidecar.cli.client import call, every, segment
+from sidecar.cli.output import (
+    AsJson,
+    Yes,
+    command_group,
+    confirm,
+    print_json,
+    print_records,
+    print_table,
+    report_change,
+)
+
+app = command_group("Manage tenants: their plans, limits and credits, and suspension.")
+
+Tenant = Annotated[str, typer.Argument(metavar="TENANT")]
+User = Annotated[str | None, typer.Option(help="Only this user of the tenant.")]
+_COLUMNS = {"ID": "id", "NAME": "name", "PLAN": "effectivePlan", "OWN LIMITS": "limits", "SUSPENDED": "suspended"}
+_QUOTAS = {"QUOTA": "quota", "CREDITS": "credits", "USED": "used", "REMAINING": "remaining", "RESETS": "resetsAt"}
+
+
+class Clearable(StrEnum):
+    label = "name"
+    plan = "plan"
+    limits = "limits"
+    metadata = "metadata"
+
+
+def _path(tenant: str) -> str:
+    return f"/v1/tenants/{segment(tenant)}"
+
+
+@app.command("list")
+def list_tenants(
+    search: Annotated[str | None, typer.Option(help="Part of an id or a name.")] = None,
+    plan: Annotated[str | None, typer.Option(help="Only those with this plan.")] = None,
+    suspended: Annotated[bool | None, typer.Option("--suspended/--active", help="Only these.")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="At most this many.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the tenants that have a key or a record."""
+    found = list(every("/v1/tenants", limit, q=search, plan=plan, suspended=suspended))
+    print_json(found) if as_json else print_records(list(map(options.with_limit_texts, found)), _COLUMNS, "No tenants.")
+
+
+@app.command()
+def show(tenant: Tenant, as_json: AsJson = False) -> None:
+    """Show a tenant, and what remains of the limits that its keys share."""
+    found = call("GET", _path(tenant))
+    if as_json:
+        return print_json(found)
+    quotas = [{"credits": 0, **quota, "quota": options.limit_text(quota)} for quota in found.pop("quotas")]
+    print_table(row for row in options.with_limit_texts(found).items() if row[0] != "tenantId")
+    print()
+    return print_records(quotas, _QUOTAS, "Its keys share no limits.")
+
+
+@app.command()
+def update(
+    tenant: Tenant,
+    name: Annotated[str | None, typer.Option(help="For people.")] = None,
+    plan: Annotated[str | None, typer.Option(help="The id of its plan.")] = None,
+    limit: options.SharedLimits = None,
+    metadata: options.Metadata = None,
+    billing_day: Annotated[int | None, typer.Option(metavar="DAY", help="When its months start: 1 to 31.")] = None,
+    clear: Annotated[list[Clearable] | None, typer.Option(help="Empty this field. May be repeated.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Change a tenant, which needs no creating. Limits that are given replace its own."""
+    given = options.key_fields(limit, metadata, None, name=name, plan=plan, billingDay=billing_day)
+    if not (fields := dict.fromkeys(field.value for field in clear or ()) | given):
+        raise typer.BadParameter("give at least one option to change")
+    report_change(f"Updated {tenant}", call("PUT", _path(tenant), fields), as_json)
+
+
+@app.command()
+def credit(
+    tenant: Tenant,
+    amount: credits.Amount,
+    credit_id: credits.CreditId = None,
+    meter: credits.Meter = "requests",
+    window: credits.CreditWindow = credits.Window.total,
+    as_json: AsJson = False,
+) -> None:
+    """Add credits to a limit that the tenant's keys share."""
+    credits.add(f"{_path(tenant)}/credits", tenant, amount, credit_id, meter, window, as_json)
+
+
+def _whom(tenant: str, user: str | None) -> str:
+    return f"tenant {tenant}" if user is None else f"user {user} of {tenant}"
+
+
+def _set_suspended(tenant: str, user: str | None, suspended: bool, as_json: bool) -> None:
+    path = _path(tenant) + ("" if user is None else f"/users/{segment(user)}")
+    done = f"{'Suspended' if suspended else 'Resumed'} {_whom(tenant, user)}"
+    report_change(done, call("PUT", path, {"suspended": suspended}), as_json)
+
+
+@app.command()
+def suspend(tenant: Tenant, user: User = None, yes: Yes = False, as_json: AsJson = False) -> None:
+    """Refuse every key, token and login of a tenant or user."""
+    confirm(f"Suspend {_whom(tenant, user)}? All of its keys stop working until it is resumed.", yes)
+    _set_suspended(tenant, user, True, as_json)
+
+
+@app.command()
+def resume(tenant: Tenant, user: User = None, as_json: AsJson = False) -> None:
+    """End a suspension."""
+    _set_suspended(tenant, user, False, as_json)

@@ -1,0 +1,70 @@
+"""Plans: what the operator sells. Tenants refer to one, so an edit reaches them all."""
+
+from collections.abc import AsyncIterator
+
+from sidecar.cache.changes import Changes, Propagation
+from sidecar.clock import Clock
+from sidecar.core.errors import Code, refusal
+from sidecar.core.principals import Actor, Principal
+from sidecar.core.records import EventType
+from sidecar.core.tenants import Plan
+from sidecar.management import audit
+from sidecar.management.billing_inputs import PlanSpec
+from sidecar.management.listing import Listing, cursor_of, position_of
+from sidecar.management.permissions import require_principal
+from sidecar.management.upgrading import require_upgraded_fleet
+from sidecar.store import plans, tenants
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
+
+_PLANS_PER_PIECE = 20
+
+
+async def _existing(queries: Queries, plan_id: str) -> Plan:
+    if plan := await plans.get(queries, plan_id):
+        return plan
+    raise refusal(Code.NOT_FOUND, "No such plan")
+
+
+class Plans:
+    def __init__(self, db: Database, changes: Changes, clock: Clock) -> None:
+        self._db = db
+        self._changes = changes
+        self._clock = clock
+
+    async def get(self, actor: Actor, plan_id: str) -> Plan:
+        require_principal(actor, Principal.ADMIN)
+        return await _existing(self._db.reads, plan_id)
+
+    async def _pieces(self, after: str) -> AsyncIterator[list[Plan]]:
+        while piece := await plans.after(self._db.reads, after, _PLANS_PER_PIECE):
+            yield piece
+            after = piece[-1].id
+
+    def listing(self, actor: Actor, limit: int | None = None, cursor: str | None = None) -> Listing[Plan]:
+        require_principal(actor, Principal.ADMIN)
+        (after,) = position_of(cursor, str) if cursor else ("",)
+        return Listing(self._pieces(after), limit, lambda plan: cursor_of(plan.id))
+
+    async def put(self, actor: Actor, plan_id: str, spec: PlanSpec) -> tuple[Plan, Propagation]:
+        require_principal(actor, Principal.ADMIN)
+        plan = spec.as_plan(plan_id)
+        async with self._changes.writing(("plan", plan_id)) as write:
+            await require_upgraded_fleet(write.tx, "plans")
+            before = await plans.get(write.tx, plan_id)
+            if plan != before:
+                await plans.put(write.tx, plan)
+                details = {"planId": plan_id, **audit.differences(before or Plan(plan_id), plan)}
+                event = EventType.PLAN_UPDATED if before else EventType.PLAN_CREATED
+                await audit.record(write.tx, event, actor, self._clock.now(), details)
+        return plan, await self._changes.confirm(write)
+
+    async def delete(self, actor: Actor, plan_id: str) -> Propagation:
+        require_principal(actor, Principal.ADMIN)
+        async with self._changes.writing(("plan", plan_id)) as write:
+            await _existing(write.tx, plan_id)
+            if naming := await tenants.naming(write.tx, plan_id, "", 1):
+                raise refusal(Code.CONFLICT, "A tenant names this plan: move it to another first", tenantId=naming[0])
+            await plans.delete(write.tx, plan_id)
+            await audit.record(write.tx, EventType.PLAN_DELETED, actor, self._clock.now(), {"planId": plan_id})
+        return await self._changes.confirm(write)

@@ -1,0 +1,115 @@
+"""Tenants: the customers that an API is sold to. The operator changes them, and their owners and admins may look."""
+
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+
+from sidecar.cache.changes import Changes, Propagation
+from sidecar.clock import Clock
+from sidecar.core.errors import bad_request
+from sidecar.core.principals import Actor, Principal
+from sidecar.core.records import EventType
+from sidecar.core.tenants import DEFAULT_PLAN, Tenant, Terms, terms_of
+from sidecar.management import audit
+from sidecar.management.billing_inputs import TenantEdit
+from sidecar.management.listing import Listing, cursor_of, position_of
+from sidecar.management.permissions import require_principal, standing_in
+from sidecar.management.suspensions import Suspensions
+from sidecar.management.upgrading import require_upgraded_fleet
+from sidecar.metering.balances import Balance, Balances
+from sidecar.store import meters, plans, scans, suspensions, tenants
+from sidecar.store.database import Database
+from sidecar.store.driver import Queries
+
+_TENANTS_PER_PIECE = 200
+
+
+@dataclass(frozen=True)
+class Described:
+    tenant: Tenant
+    terms: Terms
+    suspended: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class TenantFilter:
+    search: str | None = None
+    plan: str | None = None  # the one that applies
+    suspended: bool | None = None
+
+    def admits(self, found: Described) -> bool:
+        texts = (found.tenant.id, found.tenant.name or "")
+        if self.search and not any(self.search.casefold() in text.casefold() for text in texts):
+            return False
+        return self.plan in (None, found.terms.plan_id) and self.suspended in (None, found.suspended)
+
+
+async def _describe(queries: Queries, ids: Sequence[str]) -> list[Described]:
+    found = (await tenants.among(queries, ids)).values()
+    named = await plans.among(queries, {tenant.plan_id for tenant in found})
+    suspended = await suspensions.suspended_among(queries, [(tenant_id, "") for tenant_id in ids])
+    return [Described(each, terms_of(each, named.get(each.plan_id)), (each.id, "") in suspended) for each in found]
+
+
+class Tenants:
+    def __init__(
+        self, db: Database, changes: Changes, suspending: Suspensions, balances: Balances, clock: Clock
+    ) -> None:
+        self._db = db
+        self._changes = changes
+        self._suspensions = suspending
+        self._balances = balances
+        self._clock = clock
+
+    async def get(self, actor: Actor, tenant_id: str) -> tuple[Described, list[Balance]]:
+        (await standing_in(self._db.reads, actor, tenant_id)).require_tenant_admin()
+        [found] = await _describe(self._db.reads, [tenant_id])
+        return found, await self._balances.of(found.terms.shared)
+
+    async def _candidates(self, wanted: TenantFilter, after: str) -> tuple[list[str], str | None]:
+        reads, step = self._db.reads, _TENANTS_PER_PIECE
+        if wanted.suspended:
+            ids = await scans.tenants_after(reads, "suspensions", after, step)
+        elif wanted.plan not in (None, DEFAULT_PLAN):
+            ids = await tenants.naming(reads, wanted.plan or "", after, step)
+        else:
+            return await tenants.ids_after(reads, after, step)
+        return ids, ids[-1] if len(ids) == step else None
+
+    async def _pieces(
+        self, wanted: TenantFilter, only: str | None, after: str | None
+    ) -> AsyncIterator[list[Described]]:
+        while after is not None:
+            ids, after = ([only] * (only > after), None) if only else await self._candidates(wanted, after)
+            yield list(filter(wanted.admits, await _describe(self._db.reads, ids)))
+
+    async def listing(self, actor: Actor, wanted: TenantFilter, limit: int, cursor: str | None) -> Listing[Described]:
+        """By id."""
+        standing = await standing_in(self._db.reads, actor, None)
+        standing.require_tenant_admin()
+        (after,) = position_of(cursor, str) if cursor else ("",)
+        return Listing(self._pieces(wanted, standing.tenant_id, after), limit, lambda found: cursor_of(found.tenant.id))
+
+    async def _change(self, tx: Queries, actor: Actor, tenant_id: str, edit: TenantEdit) -> None:
+        if edit.plan is not None or edit.limits:
+            await require_upgraded_fleet(tx, "plans and tenants' limits")
+        if edit.plan is not None and not await plans.get(tx, edit.plan):
+            raise bad_request("plan", "there is no such plan")
+        before, now = await tenants.get(tx, tenant_id), self._clock.now()
+        damaged = tuple(name for name in before.damaged if name not in edit.model_fields_set)
+        tenant = before._replace(**edit.given(), damaged=damaged)
+        if "billing_day" in edit.model_fields_set:
+            has_past_months = await meters.has_any_before(tx, tenant_id, before.billing_month(now))
+            tenant = tenant.billed_on(edit.billing_day or 1, now, has_past_months)
+        await tenants.put(tx, tenant)
+        if tenant != before:
+            await audit.record(tx, EventType.TENANT_UPDATED, actor, now, audit.differences(before, tenant), tenant_id)
+
+    async def edit(self, actor: Actor, tenant_id: str, edit: TenantEdit) -> tuple[Described, Propagation]:
+        require_principal(actor, Principal.ADMIN)
+        async with self._changes.writing(("tenant", tenant_id), revoking=bool(edit.suspended)) as write:
+            if edit.model_fields_set != {"suspended"}:
+                await self._change(write.tx, actor, tenant_id, edit)
+            if "suspended" in edit.model_fields_set:
+                await self._suspensions.set_in(write.tx, actor, tenant_id, None, bool(edit.suspended))
+            [changed] = await _describe(write.tx, [tenant_id])
+        return changed, await self._changes.confirm(write)

@@ -1,0 +1,122 @@
+"""Usage by tenant, key and meter, in hours, days or billing months."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from sidecar.clock import Clock
+from sidecar.config.settings import Retention
+from sidecar.core.errors import bad_request
+from sidecar.core.limits import FOREVER
+from sidecar.core.principals import Actor
+from sidecar.core.tenants import Tenant
+from sidecar.core.times import DAY, HOUR
+from sidecar.management.listing import Listing, cursor_of, position_of
+from sidecar.management.permissions import standing_in
+from sidecar.metering.folding import Folder
+from sidecar.metering.takeover import Takeover
+from sidecar.store import keys, meters, scans, tenants
+from sidecar.store.database import Database
+from sidecar.store.meters import DAYS, HOURS, Place, Spent, Stretch
+
+Period = Literal["hour", "day", "month"]
+
+_TENANTS_AT_ONCE = 128
+_ROWS_PER_PIECE = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsageFilter:
+    """An hour belongs to the range that holds its start, so ranges that meet count nothing twice."""
+
+    tenant_id: str | None = None
+    key_id: str | None = None
+    since: int = 0
+    until: int = FOREVER - FOREVER % DAY
+    by: Period = "day"
+
+    def stretches(self, not_before: int = 0) -> list[Stretch]:
+        """Whole days are read from their own table, which is kept for longer."""
+        since, until = (at + -at % HOUR for at in (max(self.since, not_before), self.until))
+        first, last = since + -since % DAY, until - until % DAY
+        if self.by == "hour" or first >= last:
+            parts = [Stretch(HOURS, since, until)]
+        else:
+            parts = [Stretch(HOURS, since, first), Stretch(DAYS, first, last), Stretch(HOURS, last, until)]
+        return [part for part in parts if part.since < part.until]
+
+
+def _start_by(by: Period, billed: Mapping[str, Tenant]) -> Callable[[Spent], int]:
+    if by == "month":
+        return lambda spent: billed[spent.tenant_id].billing_month(spent.start)
+    length = HOUR if by == "hour" else DAY
+    return lambda spent: spent.start - spent.start % length
+
+
+async def _summed(pieces: AsyncIterator[list[Spent]], start_of: Callable[[Spent], int]) -> AsyncIterator[list[Spent]]:
+    """Holds one period of one tenant at a time."""
+    sums, period, start = Counter[Place](), ("", -1), -1
+    async for piece in pieces:
+        ended: list[tuple[Place, int]] = []
+        for spent in piece:
+            if spent[:2] != period:
+                period, before, start = spent[:2], (period[0], start), start_of(spent)
+                if before != (spent.tenant_id, start):
+                    ended += sorted(sums.items())
+                    sums.clear()
+            sums[spent.tenant_id, start, spent.key_id, spent.meter] += spent.amount
+        yield [Spent(*place, amount) for place, amount in ended]
+    yield [Spent(*place, amount) for place, amount in sorted(sums.items())]
+
+
+class UsageReports:
+    def __init__(self, db: Database, folder: Folder, takeover: Takeover, retention: Retention, clock: Clock) -> None:
+        self._db = db
+        self._folder = folder
+        self._takeover = takeover
+        self._retention = retention
+        self._clock = clock
+
+    async def _of(self, wanted: UsageFilter, tenant_ids: list[str], after: Place | None) -> AsyncIterator[list[Spent]]:
+        billed = await tenants.among(self._db.reads, tenant_ids) if wanted.by == "month" else {}
+        found = meters.pieces(self._db.reads, wanted.stretches(after[1] if after else 0), tenant_ids, wanted.key_id)
+        async for summed in _summed(found, _start_by(wanted.by, billed)):
+            for at in range(0, len(summed), _ROWS_PER_PIECE):
+                piece = summed[at : at + _ROWS_PER_PIECE]
+                yield [spent for spent in piece if spent.amount and (after is None or spent[:4] > after)]
+
+    async def _pieces(self, wanted: UsageFilter, only: str | None, after: Place | None) -> AsyncIterator[list[Spent]]:
+        if first := only or (after and after[0]):
+            async for piece in self._of(wanted, [first], after):
+                yield piece
+        table, last = HOURS if wanted.by == "hour" else DAYS, first or ""
+        while not only and (ids := await scans.tenants_after(self._db.reads, table, last, _TENANTS_AT_ONCE)):
+            async for piece in self._of(wanted, ids, None):
+                yield piece
+            last = ids[-1]
+
+    def _check(self, wanted: UsageFilter) -> None:
+        if wanted.until < wanted.since:
+            raise bad_request("to", "is before from")
+        for table, since, _ in wanted.stretches() if wanted.by != "hour" else ():
+            if table == HOURS and since < self._clock.now() - self._retention.usage and since > 0:
+                problem = "must be a midnight in UTC, since the hours of that day are past retention.usage"
+                raise bad_request("from" if since % DAY else "to", problem)
+
+    async def listing(
+        self, actor: Actor, wanted: UsageFilter, limit: int | None, cursor: str | None = None
+    ) -> Listing[Spent]:
+        """By tenant, then start, key and meter. With no limit, it is complete."""
+        standing = await standing_in(self._db.reads, actor, wanted.tenant_id)
+        standing.require_tenant_admin()
+        self._check(wanted)
+        after = position_of(cursor, str, int, str, str) if cursor else None
+        only = standing.tenant_id
+        if only is None and wanted.key_id:
+            known = await keys.tenants_and_limits(self._db.reads, [wanted.key_id])
+            only = known[wanted.key_id][0] if known else None
+        if after is None:
+            await self._folder.fold(only)
+            await self._takeover.catch_up()
+        return Listing(self._pieces(wanted, only, after), limit, lambda spent: cursor_of(*spent[:4]))

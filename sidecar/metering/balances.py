@@ -1,0 +1,45 @@
+"""Where limits stand, for people to read. Decisions do not wait for this."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sidecar.clock import Clock
+from sidecar.core.limits import FOREVER, Bound, Quota
+from sidecar.metering.bucket import Bucket
+from sidecar.metering.limiter import Limiter
+from sidecar.store import limits
+from sidecar.store.database import Database
+
+
+class Balance(NamedTuple):
+    bound: Bound
+    credits: int
+    used: int  # it can pass the limit, by charges or because that is soft
+    resets_at: int | None
+    refusal: Quota  # what a request is told if nothing remains
+
+    @property
+    def remaining(self) -> int:
+        return max(self.bound.limit.limit + self.credits - self.used, 0)
+
+
+class Balances:
+    def __init__(self, db: Database, limiter: Limiter, clock: Clock) -> None:
+        self._db = db
+        self._limiter = limiter
+        self._clock = clock
+
+    async def of(self, bounds: Sequence[Bound]) -> list[Balance]:
+        """What other processes have spent of their present slices still shows as remaining."""
+        now = self._clock.now()
+        buckets = [Bucket(bound, now) for bound in bounds]
+        asked = [(bucket.window, bucket.previous_start) for bucket in buckets]
+        found = await limits.standings(self._db.reads, asked) if asked else []
+        balances = []
+        for bucket, standing in zip(buckets, found, strict=True):
+            spent = max(standing.drawn - standing.lent + self._limiter.unreported(bucket.window), 0)
+            bucket.hear(standing._replace(drawn=spent, lent=0), now)
+            resets_at = None if bucket.ends_at == FOREVER else bucket.ends_at
+            used = bucket.size - bucket.left
+            balances.append(Balance(bucket.bound, standing.credit, used, resets_at, bucket.refusal(1, now)))
+        return balances

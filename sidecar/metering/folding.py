@@ -1,0 +1,130 @@
+"""Folds the usage journal into the tables of totals: about once a minute, and before usage by meter is read."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+from sidecar.core.errors import Code, Unavailable
+from sidecar.core.limits import REQUESTS
+from sidecar.core.times import MINUTE, SECOND
+from sidecar.store import chores, fleet, journal, meters, usage
+from sidecar.store.database import Database, cause_of
+from sidecar.store.driver import Queries, RowFault, as_rows
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_LOOK_SECONDS = 2
+_CLOSING_SECONDS = 2
+_TALLIES_AT_ONCE = 5000
+
+
+class _Sums:
+    def __init__(self) -> None:
+        self._allowed: dict[tuple[str, int, str], list[int]] = {}  # calls, last use and requests spent
+        self._amounts = Counter[meters.Place]()
+        self._outcomes = Counter[tuple[str, int, str]]()
+
+    def __len__(self) -> int:
+        return len(self._allowed)
+
+    def add(self, hour: int, counts: str) -> None:
+        for tenant_id, tallies in journal.unpack(counts).items():
+            for key_id, allowed, last, requests, others, refused in tallies:
+                if sums := self._allowed.get((tenant_id, hour, key_id)):
+                    sums[:] = sums[0] + allowed, max(sums[1], last), sums[2] + requests
+                else:
+                    self._allowed[tenant_id, hour, key_id] = [allowed, last, requests]
+                if isinstance(others, dict):
+                    self._amounts.update({(tenant_id, hour, key_id, meter): n for meter, n in others.items()})
+                if isinstance(refused, dict):
+                    self._outcomes.update({(key_id, hour, code): n for code, n in refused.items()})
+
+    async def write(self, tx: Queries) -> None:
+        calls, totals = {}, dict[str, tuple[int, int]]()
+        for (tenant_id, hour, key_id), (allowed, last, requests) in self._allowed.items():
+            if allowed and key_id:
+                self._outcomes[key_id, hour, Code.VALID] += allowed
+                count, last_at = totals.get(key_id, (0, 0))
+                totals[key_id] = count + allowed, max(last_at, hour + last)
+                calls[tenant_id, hour, key_id, REQUESTS] = allowed
+            if requests or (allowed and key_id):
+                self._amounts[tenant_id, hour, key_id, REQUESTS] += requests
+        await usage.add_hours(tx, self._outcomes)
+        await usage.add_totals(tx, as_rows((key_id, *sums) for key_id, sums in totals.items()), of_stored_keys=True)
+        await meters.add(tx, self._amounts, calls)
+
+
+def _in_groups(sized: Iterable[tuple[T, int]], most: int) -> Iterator[list[T]]:
+    group: list[T] = []
+    room = most
+    for item, size in sized:
+        if group and size > room:
+            yield group
+            group, room = [], most
+        group.append(item)
+        room -= size
+    if group:
+        yield group
+
+
+class Folder:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    async def _fold_rows(self, places: Sequence[journal.Place]) -> None:
+        async with self._db.folds.transaction() as tx:
+            # Under the lock, a row that is gone has been folded by another process, which has committed.
+            await chores.lock(tx, chores.FOLD)
+            sums = _Sums()
+            for n, (hour, counts) in enumerate(await journal.take(tx, places)):
+                sums.add(hour, counts)
+                if n % 16 == 15:
+                    await asyncio.sleep(0)
+            if sums:
+                await sums.write(tx)
+
+    async def fold(self, tenant_id: str | None = None) -> None:
+        """All that has been written so far, or at least this tenant's. A part that fails holds no other up."""
+        sizes = {journal.shard_of(tenant_id): 1} if tenant_id else await journal.shards_in_use(self._db.folds)
+        failure = None
+        for shards in _in_groups(sizes.items(), _TALLIES_AT_ONCE * 3 // 4):
+            places = await journal.places(self._db.folds, shards)
+            for group in _in_groups(((place, place.tallies + 4) for place in places), _TALLIES_AT_ONCE):
+                try:
+                    await self._fold_rows(group)
+                except RowFault as error:
+                    failure = error
+                if self._db.driver.name == "sqlite":
+                    await asyncio.sleep(0.02)  # lets other processes have the write lock
+        if failure:
+            raise failure
+
+    async def _fold_if_due(self) -> None:
+        # Version 0.1 reads only the totals.
+        every = _LOOK_SECONDS * SECOND // 2 if await fleet.older_processes(self._db.folds) else MINUTE
+        if await journal.has_any(self._db.folds) and await chores.claim(self._db.folds, chores.FOLD, every):
+            await self.fold()
+
+    async def run(self) -> None:
+        failing = False
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            try:
+                await self._fold_if_due()
+            except Unavailable as error:
+                if not failing:
+                    log.warning("folding usage is put off: %s", cause_of(error))
+                failing = True
+            else:
+                failing = False
+
+    async def close(self) -> None:
+        """Nothing is lost without this. It leaves the totals whole for whoever reads a stopped store."""
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_CLOSING_SECONDS):
+                await self.fold()

@@ -1,0 +1,124 @@
+"""Usage as it is first written: the tallies of many keys in one row, so that a request costs a part of a row."""
+
+import logging
+import secrets
+import zlib
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from operator import attrgetter
+from typing import NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from sidecar.store.driver import Queries, Row, as_json, as_rows
+
+log = logging.getLogger(__name__)
+
+# Both are part of the stored format.
+_SHARDS = 256
+_TALLIES_PER_ROW = 100
+
+Packed = tuple[str, int, int, int, dict[str, int] | int, dict[str, int] | int]
+"""A tally as a row holds it, under its tenant. Its last use counts from the hour, and 0 stands for no mapping."""
+_read = TypeAdapter(dict[str, list[Packed]]).validate_json
+
+
+class Tally:
+    """What one key did within an hour. The key id is '' for what a tenant spent with no key."""
+
+    __slots__ = ("allowed", "key_id", "last_at", "meters", "refused", "requests", "tenant_id")
+
+    def __init__(self, tenant_id: str, key_id: str) -> None:
+        self.tenant_id, self.key_id = tenant_id, key_id
+        self.allowed = 0  # calls, whatever they spent
+        self.last_at = 0.0
+        self.requests = 0  # spent of that meter,
+        self.meters: dict[str, int] | None = None  # and of the others
+        self.refused: dict[str, int] | None = None  # calls, by code
+
+
+class Pack(NamedTuple):
+    shard: int
+    hour: int
+    tallies: Sequence[Tally]  # in the order of their keys
+
+
+class Place(NamedTuple):
+    shard: int
+    first_key: str
+    id: str
+    tallies: int
+
+
+def shard_of(tenant_id: str) -> int:
+    return zlib.crc32(tenant_id.encode()) % _SHARDS
+
+
+def packs_of(hour: int, tallies: Iterable[Tally]) -> Iterator[Pack]:
+    """A row holds a range of one shard's keys, so that reading a few keys takes a few rows."""
+    shards = defaultdict(list)
+    for tally in tallies:
+        shards[shard_of(tally.tenant_id)].append(tally)
+    for shard, together in shards.items():
+        together.sort(key=attrgetter("key_id"))
+        for at in range(0, len(together), _TALLIES_PER_ROW):
+            yield Pack(shard, hour, together[at : at + _TALLIES_PER_ROW])
+
+
+def _row(pack: Pack) -> tuple[object, ...]:
+    shard, hour, tallies = pack
+    counts: dict[str, list[Packed]] = defaultdict(list)
+    for t in tallies:
+        last = int(t.last_at) - hour if t.allowed else 0
+        counts[t.tenant_id].append((t.key_id, t.allowed, last, t.requests, t.meters or 0, t.refused or 0))
+    return shard, tallies[0].key_id, secrets.token_hex(8), tallies[-1].key_id, len(tallies), hour, as_json(counts)
+
+
+async def append(tx: Queries, packs: Iterable[Pack]) -> None:
+    await tx.fetch(
+        """INSERT INTO sidecar.usage_journal (shard, first_key, id, last_key, tallies, hour, counts)
+           SELECT * FROM ROWS($1: shard INTEGER, first_key TEXT, id TEXT, last_key TEXT, tallies INTEGER, hour BIGINT,
+               counts TEXT) AS r""",
+        as_rows(map(_row, packs)),
+    )
+
+
+def unpack(counts: str) -> dict[str, list[Packed]]:
+    """By tenant."""
+    try:
+        return _read(counts)
+    except ValidationError:
+        log.error("a row of usage_journal cannot be read, and its counts are lost")
+        return {}
+
+
+def holding(keys: Collection[tuple[str, str]], first_argument: int) -> tuple[str, list[object]]:
+    """The table and condition, with its arguments, for the rows that may hold these tenants' keys."""
+    n, ids = first_argument, [key_id for _, key_id in keys]
+    sql = f"sidecar.usage_journal WHERE shard = ANY(${n}) AND first_key <= ${n + 1} AND last_key >= ${n + 2}"
+    return sql, [list({shard_of(tenant_id) for tenant_id, _ in keys}), max(ids), min(ids)]
+
+
+async def has_any(queries: Queries) -> bool:
+    return bool(await queries.fetch("SELECT 1 FROM sidecar.usage_journal LIMIT 1"))
+
+
+async def shards_in_use(queries: Queries) -> dict[int, int]:
+    """With the number of tallies in each."""
+    rows = await queries.fetch("SELECT shard, sum(tallies) FROM sidecar.usage_journal GROUP BY shard ORDER BY shard")
+    return {row[0]: row[1] for row in rows}
+
+
+async def places(queries: Queries, shards: Collection[int]) -> list[Place]:
+    sql = "SELECT shard, first_key, id, tallies FROM sidecar.usage_journal WHERE shard = ANY($1) ORDER BY 1, 2"
+    return [Place(*row) for row in await queries.fetch(sql, list(shards))]
+
+
+async def take(tx: Queries, wanted: Iterable[Place]) -> Sequence[Row]:
+    """Deletes those that are still there, and gives the hour and the counts of each."""
+    return await tx.fetch(
+        """DELETE FROM sidecar.usage_journal WHERE (shard, first_key, id) IN (
+               SELECT * FROM ROWS($1: shard INTEGER, first_key TEXT, id TEXT) AS r
+           ) RETURNING hour, counts""",
+        as_rows(place[:3] for place in wanted),
+    )

@@ -1,0 +1,12 @@
+CREATE FUNCTION sidecar.row_changed() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    IF TG_OP <> 'INSERT' THEN PERFORM sidecar.log_change(TG_ARGV[0], OLD.id); END IF;
+    IF TG_OP <> 'DELETE' AND NEW.id IS DISTINCT FROM OLD.id THEN PERFORM sidecar.log_change(TG_ARGV[0], NEW.id); END IF;
+    RETURN NULL;
+END $$;
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON sidecar.plans FOR EACH ROW
+    EXECUTE FUNCTION sidecar.row_changed('plan');
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON sidecar.tenants FOR EACH ROW
+    EXECUTE FUNCTION sidecar.row_changed('tenant');
+CREATE TRIGGER emptied AFTER TRUNCATE ON sidecar.plans EXECUTE FUNCTION sidecar.all_changed();
+CREATE TRIGGER emptied AFTER TRUNCATE ON sidecar.tenants EXECUTE FUNCTION sidecar.all_changed();

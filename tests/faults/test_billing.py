@@ -1,0 +1,43 @@
+"""Charges, credits and usage, while somebody holds a lock."""
+
+import asyncio
+
+from tests.support.api import ADMIN
+from tests.support.load import admitted, limit
+from tests.support.waiting import eventually
+
+LOCK_ACME = "SELECT 1 FROM sidecar.limit_windows WHERE key_id LIKE '%acme' FOR UPDATE"
+
+
+async def test_a_locked_count_holds_no_charge_up_and_has_them_all_once_it_is_free(open_pair, store):
+    first, second = await open_pair()
+    await first.plan("default", limits=[limit(100, meter="tokens")])
+    await first.charge({"costs": {"tokens": 1}})
+    key = await first.create()
+
+    async with store.holding(LOCK_ACME):
+        for api, amount in ((first, 60), (second, 30), (first, -5)):
+            await api.charge({"costs": {"tokens": amount}}, {"tenantId": "other", "costs": {"tokens": 2}})
+        await eventually(lambda: first.remaining("other"), [94].__eq__)
+        await first.credit(50, id="pay", meter="tokens", expect=503)
+        assert (await second.revoke(await second.create()))["propagation"]["confirmed"]
+
+    await eventually(first.remaining, [14].__eq__)
+    assert (await first.credit(50, id="pay", meter="tokens"))["status"] == "credited"
+    assert await second.code(key["key"], costs={"tokens": 65}) == "RATE_LIMITED"
+
+
+async def test_usage_that_cannot_be_folded_waits_and_no_export_leaves_it_out(open_api, store):
+    api = await open_api(store__timeout="1s")
+    key = await api.create()
+
+    async with store.holding("LOCK TABLE sidecar.meter_days"):
+        assert await admitted(api, key, 5) == 5
+        await api.charge({"costs": {"tokens": 3}})
+        export, _ = await asyncio.gather(
+            api.get("/v1/usage?format=csv", headers=ADMIN),
+            eventually(lambda: api.show(key), lambda shown: shown["requestCount"] == 5),
+        )
+        assert export.status_code == 503
+
+    assert await api.spent() == {"requests": 5, "tokens": 3}
