@@ -2,9 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-TOOLS := postgresql=18 caddy=2.11 traefik=3.7 go-nocgo
+TOOLS := postgresql=18 caddy=2.11 traefik=3.7 go-nocgo nodejs=22
+NODE_PACKAGES := express@5.3.0 @modelcontextprotocol/sdk@1.32.3
 
-.PHONY: serve test test-quick tools lint format bench bytecode
+.PHONY: serve test test-quick tools recipes lint format bench bytecode
 
 serve: .venv/.runtime
 	@exec $(BIN)/sidecar serve $(ARGS)
@@ -15,12 +16,22 @@ test: .venv/.dev bytecode
 test-quick: .venv/.dev bytecode
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
 
-# Programs that the tests drive, from conda-forge. It needs no root.
+# Programs that the tests drive, from conda-forge, and the Node.js packages of the examples. It needs no root.
 tools:
 	@command -v micromamba >/dev/null || { echo "make tools needs micromamba on the PATH: see CONTRIBUTING.md" >&2; exit 1; }
 	@[ "$$(cat .tools/.holds 2>/dev/null)" = "$(TOOLS)" ] || { rm -rf .tools && \
 		micromamba create --yes --quiet --prefix "$(CURDIR)/.tools" --override-channels --channel conda-forge $(TOOLS) && \
 		echo "$(TOOLS)" >.tools/.holds; }
+	@[ "$$(cat .tools/node/.holds 2>/dev/null)" = "$(NODE_PACKAGES)" ] || { mkdir -p .tools/node && \
+		PATH="$(CURDIR)/.tools/bin:$$PATH" npm install --silent --no-package-lock --ignore-scripts --prefix .tools/node $(NODE_PACKAGES) && \
+		echo "$(NODE_PACKAGES)" >.tools/node/.holds; }
+
+# The recipes in deploy/ are the command's output with the default settings.
+recipes: .venv/.runtime
+	for proxy in nginx caddy envoy traefik haproxy; do \
+		env -i $(BIN)/sidecar proxy-config $$proxy --json | $(BIN)/python -c 'import json, pathlib, sys; \
+			[pathlib.Path(sys.argv[1], name).write_text(text) for name, text in json.load(sys.stdin).items()]' deploy/$$proxy; \
+	done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

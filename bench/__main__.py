@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from bench import chart, latency, memory, neighbours, selling, throughput
+from bench import chart, gateway, latency, memory, neighbours, selling, throughput
 from bench.rig import Rig
 
 
@@ -20,6 +20,8 @@ def main() -> None:
         "writes": selling.writes,
         "plan-edit": selling.plan_edit,
         "plan-memory": selling.plan_memory,
+        "migration": selling.migration,
+        "gateway": gateway.gateway,
         "flood": memory.flood,
         "neighbours": neighbours.neighbours,
         "revoke": latency.revoke,

@@ -5,7 +5,7 @@ import os
 import socket
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from http.client import HTTPResponse
 from pathlib import Path
@@ -40,7 +40,7 @@ class Rig:
         return self._stores[size]
 
     @contextmanager
-    def _pinned(self, program: Program, on_load_core: bool = False) -> Iterator[Program]:
+    def pinned(self, program: Program, on_load_core: bool = False) -> Iterator[Program]:
         os.sched_setaffinity(0, {self._load_core if on_load_core else self._server_core})
         program.launch()
         os.sched_setaffinity(0, {self._load_core})
@@ -57,12 +57,12 @@ class Rig:
     ) -> AbstractContextManager[Program]:
         """`sidecar serve` with its defaults, and 20 routes."""
         environment = {name: value for name, value in store.environment.items() if name not in PATIENT}
-        return self._pinned(Sidecar(environment, self.directory, routes=load.ROUTES, **settings), on_load_core)
+        return self.pinned(Sidecar(environment, self.directory, routes=load.ROUTES, **settings), on_load_core)
 
     def other(self, name: str, size: int = 100_000) -> AbstractContextManager[Program]:
         port, environment = free_port(), clean_environment() | self.store(size).environment
         command = [sys.executable, "-m", "bench.others", name, port]
-        return self._pinned(Program(command, self.directory / f"{port}.log", port, env=environment, cwd=ROOT))
+        return self.pinned(Program(command, self.directory / f"{port}.log", port, env=environment, cwd=ROOT))
 
     def file_of(self, requests: Iterable[bytes]) -> Path:
         path = self.directory / f"requests-{next(self._files)}"
@@ -96,3 +96,21 @@ def metric(server: Program, name: str) -> float:
 
 def megabytes(server: Program) -> float:
     return psutil.Process(server.process.pid).memory_info().rss / 1e6
+
+
+def cpu_seconds(programs: Sequence[Program]) -> float:
+    return sum(sum(psutil.Process(program.process.pid).cpu_times()[:2]) for program in programs)
+
+
+def cpu_per_request(cases: Sequence[tuple[Sequence[Program], Path]], turns: int, warming: int = 8) -> list[float]:
+    """In microseconds, with what is written behind. A case's requests go to the first of its programs.
+
+    The cases take turns of a second, so that the machine's drift hits them alike.
+    """
+    groups, answers, before = [programs for programs, _ in cases], [0] * len(cases), []
+    for turn in range(-warming, turns):
+        if turn == 0:
+            before = list(map(cpu_seconds, groups))
+        for number, (programs, requests) in enumerate(cases):
+            answers[number] += load.result_of(load.start_wrk(programs[0].port, requests, 1)).answers * (turn >= 0)
+    return [(cpu_seconds(g) - start) / count * 1e6 for g, start, count in zip(groups, before, answers, strict=True)]

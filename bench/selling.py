@@ -6,8 +6,11 @@ import json
 import random
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import replace
+from pathlib import Path
 from statistics import median
 
 import httpx
@@ -15,18 +18,19 @@ import httpx
 from bench import keys, load
 from bench.keys import IN_USE
 from bench.load import result_of, start_wrk
-from bench.rig import Rig, client_of, megabytes, metric, send_each
+from bench.rig import Rig, client_of, cpu_per_request, megabytes, metric, send_each
 from tests.support.api import INTERNAL
 from tests.support.programs import Program
 from tests.support.released import released_environment
-from tests.support.stores import PostgresStore
+from tests.support.stores import PostgresStore, SqliteStore
 
 PLAN = [
     {"limit": 10**7, "window": "1m", "sliding": True},
     {"limit": 10**9, "window": "month"},
     {"limit": 10**12, "window": "month", "meter": "tokens"},
 ]
-_SETTLE_SECONDS = 4
+_COPIED = """name, folded_name, display, status, scopes, ip_allowlist, allowed_adapters, limits, metadata, key_version,
+    created_at, updated_at"""
 _SLOW_KEYS, _SLOW_SECONDS = 20_000, 180
 
 
@@ -61,49 +65,42 @@ def _charges(round_number: int, calls: int, tenants: range) -> Iterator[bytes]:
 
 
 def plans(rig: Rig) -> Iterator[str]:
-    """Each round runs every case, and its ratios are to that round's keys with no plan."""
     chance, store, paying = random.Random(1), _store(rig, 30_000), range(1000, 2010)
-    groups = {"plain": IN_USE, "few": range(10_000, 10_100), "many": range(10_100, 20_100), "plain few": range(100)}
-    files = {name: rig.file_of(map(load.verify, chance.choices(ns, k=50_000))) for name, ns in groups.items()}
+
+    def requests(numbers: range) -> Path:
+        return rig.file_of(map(load.verify, chance.choices(numbers, k=20_000)))
+
+    def ratio(ours: tuple[Program, range], other: tuple[Program, range]) -> str:
+        cost, others = cpu_per_request(
+            [([server], requests(numbers)) for server, numbers in (ours, other)], rig.rounds * 4
+        )
+        return f"{others / cost:.2f}"
+
     older = PostgresStore(rig.postgres)
     older.environment = released_environment(older.environment, rig.directory)
-    with rig.sidecar_on(store) as sidecar, rig.sidecar_on(older) as released:
-        for table in ("keys", "secrets"):
-            rows = store.server.client("pg_dump", store.database, "--data-only", "--table", f"sidecar.{table}").stdout
-            (rig.directory / "rows.sql").write_text(rows)
-            older.server.client("psql", older.database, "--file", rig.directory / "rows.sql")
-        _sell(store, sidecar, PLAN, paying)
-        send_each(released, map(load.verify, IN_USE))
-        send_each(sidecar, map(load.verify, range(20_100)))
-
-        def rate(server: Program, name: str) -> float:
-            time.sleep(_SETTLE_SECONDS)
-            result_of(start_wrk(server.port, files[name], 2))  # slices grow with demand
-            return result_of(start_wrk(server.port, files[name], rig.seconds)).per_second
-
-        def charged(number: int) -> float:
-            calls = rig.file_of(_charges(number, 600 * rig.seconds, paying))
-            result = result_of(start_wrk(sidecar.port, calls, rig.seconds, 8))
-            assert result.answers < 600 * rig.seconds, "some charges were duplicates"
-            with client_of(sidecar) as client:
-                client.get("/v1/usage", params={"limit": 1}).raise_for_status()  # so that the next case folds none
-            return result.per_second * 100
-
-        rounds = []
-        for number in range(rig.rounds):
-            theirs, plain, many = rate(released, "plain"), rate(sidecar, "plain"), rate(sidecar, "many")
-            plain_few, few = rate(sidecar, "plain few"), rate(sidecar, "few")
-            rounds.append((plain / theirs, few / plain_few, many / plain, charged(number) / plain, plain))
-    cases = (
-        "No plan or limit | Version 0.1.0",
-        "A plan with a sliding rate limit and two quotas, 10 tenants | No plan",
-        "The same, 1,000 tenants | No plan",
-        "Charges, 100 to a call, over those 1,000 tenants | Cached validations",
-    )
-    *ratios, plain = (median(column) for column in zip(*rounds, strict=True))
     yield "| Case | Beside | Ratio |\n|---|---|---|"
-    yield from (f"| {case} | {ratio:.2f} |" for case, ratio in zip(cases, ratios, strict=True))
-    yield f"\nWith no plan: {plain:,.0f} requests a second."
+    with rig.sidecar_on(store) as plain, rig.sidecar_on(store) as selling:
+        with rig.sidecar_on(older) as released:
+            for table in ("sidecar.keys", "sidecar.secrets"):
+                store.server.client("pg_dump", store.database, "-at", table, "--file", rig.directory / "rows.sql")
+                older.server.client("psql", older.database, "--file", rig.directory / "rows.sql")
+            _sell(store, plain, PLAN, paying)
+            yield f"| No plan or limit | Version 0.1.0 | {ratio((plain, IN_USE), (released, IN_USE))} |"
+        few, many = ratio((selling, range(10_000, 10_100)), (plain, range(100))), range(10_100, 20_100)
+        yield f"| A plan with a sliding rate limit and two quotas, 10 tenants | No plan | {few} |"
+        yield f"| The same, 1,000 tenants | No plan | {ratio((selling, many), (plain, IN_USE))} |"
+
+        ratios, validations = [], requests(IN_USE)
+        for number in range(rig.rounds):
+            calls = rig.file_of(_charges(number, 600 * rig.seconds, paying))
+            validated = result_of(start_wrk(plain.port, validations, rig.seconds))
+            charged = result_of(start_wrk(selling.port, calls, rig.seconds))
+            assert charged.answers < 600 * rig.seconds, "some charges were duplicates"
+            ratios.append(100 * charged.per_second / validated.per_second)
+            time.sleep(1)
+            with client_of(plain) as client:
+                client.get("/v1/usage", params={"limit": 1}).raise_for_status()  # so that the next round folds none
+    yield f"| Charges, 100 to a call, over those 1,000 tenants | Cached validations | {median(ratios):.2f} |"
 
 
 def _written(store: PostgresStore) -> tuple[int, int]:
@@ -201,7 +198,36 @@ def plan_memory(rig: Rig) -> Iterator[str]:
     store = _store(rig, 100_000)
     with rig.sidecar_on(store) as sidecar:
         _sell(store, sidecar, PLAN, range(10_000))
-        at_start, requests = megabytes(sidecar), rig.file_of(map(load.verify, range(100_000)))
-        while metric(sidecar, "cache_size") < 100_000:
-            result_of(start_wrk(sidecar.port, requests, 30))
+        at_start = megabytes(sidecar)
+        send_each(sidecar, map(_look, range(0, 100_000, 100)))
+        assert metric(sidecar, "cache_size") == 100_000
         yield f"- 100,000 keys, ten to a tenant, on that plan: {(megabytes(sidecar) - at_start) / 100:.2f} KB a key"
+
+
+def migration(rig: Rig) -> Iterator[str]:
+    """Version 0.1.0 looks keys up and revokes them, while this one starts on its store and builds its indexes."""
+    for store in (PostgresStore(rig.postgres), SqliteStore(rig.directory / "migrated")):
+        older = copy(store)
+        older.environment = released_environment(store.environment, rig.directory)
+        with rig.sidecar_on(older) as released, client_of(released) as client:
+            first = client.post("/v1/keys", json={"tenantId": "t", "name": "n"}).json()["id"]
+            released.stop()
+            store.sql(
+                f"""WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 1000000)
+                    INSERT INTO sidecar.keys (id, tenant_id, {_COPIED})
+                    SELECT 'key_' || i, 'tenant-' || (i / 10), {_COPIED} FROM n, sidecar.keys
+                    WHERE id = '{first}'"""
+            )
+            released.start()
+            slowest, failed = 0.0, 0
+            with ThreadPoolExecutor() as pool, ExitStack() as stack:
+                starting = pool.submit(stack.enter_context, rig.sidecar_on(store, on_load_core=True))
+                began, numbers = time.monotonic(), itertools.count(1)
+                while time.monotonic() < began + 25:
+                    asked_at, n = time.monotonic(), next(numbers)
+                    unknown = client.post("/v1/verify", json={"key": keys.secret_of(n)}, headers=INTERNAL)
+                    failed += (unknown.status_code != 401) + client.post(f"/v1/keys/key_{n}/revoke").is_error
+                    slowest = max(slowest, time.monotonic() - asked_at)
+                    time.sleep(0.05)
+                starting.result()
+        yield f"- On {store.kind}: a lookup and a revoke took {slowest:.2f} s at most, and {failed} failed"

@@ -7,6 +7,7 @@ import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from sidecar import __version__
 from sidecar.cache.changes import Changes
@@ -55,6 +56,9 @@ from sidecar.verification.token_holders import TokenHolders
 from sidecar.verification.verifier import Verifier
 from sidecar.web.application import Application
 from sidecar.web.http.services import Services
+
+if TYPE_CHECKING:
+    from sidecar.web.gateway.flow import Gateway
 
 log = logging.getLogger(__name__)
 
@@ -122,6 +126,7 @@ def _services(config: Config, parts: _Lasting, users: Users) -> Services:
     return Services(
         settings=settings,
         public_url=settings.server.public_url or parts.url,
+        upstream_authorization=config.secrets.upstream,
         clock=clock,
         metrics=parts.metrics,
         shared_keys=shared_keys,
@@ -157,6 +162,15 @@ class Running:
         self._refreshing: asyncio.Task[None] | None = None
         self._follow_provider()
         self.app = Application(_services(config, parts, self._users))
+        self.gateway = self._open_gateway() if config.settings.gateway.upstream else None
+
+    def _open_gateway(self) -> "Gateway":
+        from sidecar.web.gateway.flow import Gateway  # here, since its libraries take time and memory to load
+
+        gateway = Gateway(self.app.services, self.app)
+        self._stack.push_async_callback(gateway.upstream.close)
+        self._stack.push_async_callback(_end, asyncio.create_task(_keep_running(gateway.watch.run)))
+        return gateway
 
     def _follow_provider(self) -> None:
         if self._refreshing:
@@ -172,6 +186,8 @@ class Running:
         kept = self._users.provider if identity.jwks_url == self._identity.jwks_url else None
         users = Users(identity, self._parts.clock, kept)
         self.app.serve_with(_services(config, self._parts, users))
+        if self.gateway:
+            self.gateway.serve_with(self.app.services)
         self._identity, self._users = identity, users
         if not kept:
             self._follow_provider()

@@ -15,7 +15,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from sidecar.core.errors import Code
 
-ROUTES = ("validate", "verify", "batch", "check", "token", "introspect", "self")
+ROUTES = ("validate", "verify", "batch", "check", "gateway", "token", "introspect", "self")
 OPERATIONS = ("lookup", "sync", "limits", "usage", "read", "write")
 BUCKETS = (0.00001, 0.000025, 0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25,
            0.5, 1.0, 2.5)  # fmt: skip
@@ -67,6 +67,22 @@ USAGE_DROPPED = _family(
     "usage_dropped_total", "counter", "Usage counts and events lost to a full backlog, or refused by the store"
 ).cell()
 SPENT_ALONE = _family("limit_spent_alone_total", "counter", "Cost admitted while the store was down").cell()
+UNENFORCED = _family(
+    "unenforced_denials_total",
+    "counter",
+    "Requests that passed only because their rule is not enforced",
+    code=[code.value for code in Code if code.status in (401, 403, 429, 503)],
+)
+GATEWAY_OPEN = _family("gateway_open_requests", "gauge", "Requests, streams and WebSockets being relayed").cell()
+GATEWAY_FAILURES = _family(
+    "gateway_upstream_failures_total",
+    "counter",
+    "Requests that the application failed",
+    cause=("unavailable", "timeout"),
+)
+MISSING_FIGURES = _family(
+    "gateway_missing_figures_total", "counter", "Answers with no figure to charge, so that the estimate stood"
+).cell()
 WORKER_RESTARTS = _family("worker_restarts_total", "counter", "Workers replaced after they died").cell()
 
 BYTES_PER_WORKER = _cell_count * 8

@@ -1,17 +1,19 @@
-# Envoy in front of an application, with the sidecar deciding every request. Run: envoy -c envoy.yaml
+# Envoy 1.40 or later in front of an application, with the sidecar deciding every request. Run: envoy -c envoy.yaml
+# Made by `sidecar proxy-config envoy`. Make it again when [check], [cors] or a rule's `enforce` changes.
 #
-# Addresses to change:
-#   0.0.0.0, 8080    where Envoy listens
-#   127.0.0.1, 8470  the sidecar
-#   127.0.0.1, 3000  the application
-#   198.51.100.1     a load balancer in front of Envoy, if there is one
+# Addresses:
+#   Envoy listens on 0.0.0.0:8080
+#   the sidecar is at 127.0.0.1:8470
+#   the application is at 127.0.0.1:3000
+#   a load balancer in front, if there is one, is 198.51.100.1
 #
 # The sidecar needs Envoy and that load balancer in server.trusted_proxies (default: loopback), and:
 #   SIDECAR_CHECK__DIALECT=envoy
+# The default dialect, forwarded, works too.
 static_resources:
   listeners:
     - address:
-        socket_address: {address: 0.0.0.0, port_value: 8080}
+        socket_address: {address: "0.0.0.0", port_value: 8080}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
@@ -19,10 +21,17 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
                 use_remote_address: true
+                xff_num_trusted_hops: 1  # keeps X-Forwarded-Proto, which the first script resets for all but a balancer
                 # Paths stay as sent: routes, the check and the application all see the same one.
                 normalize_path: false
                 merge_slashes: false
                 upgrade_configs: [{upgrade_type: websocket}]
+                # The gateway's limits: a head of 64 KiB in 10 s, a body of any size, and gateway.timeout of silence.
+                max_request_headers_kb: 96
+                common_http_protocol_options: {max_headers_count: 300}
+                http_protocol_options: {accept_http_10: true}
+                request_headers_timeout: 10s
+                stream_idle_timeout: 600s
 
                 route_config:
                   virtual_hosts:
@@ -31,138 +40,227 @@ static_resources:
                       # Declare public paths in the sidecar's routes, not here.
                       routes:
                         # The sidecar's own routes that clients may reach.
-                        - match: {safe_regex: {regex: '/(v1/(token|self|self/revoke)|oauth/token)'}}
-                          route: &to_sidecar {cluster: sidecar, timeout: 60s}
+                        - match: {safe_regex: {regex: '/(v1/token|oauth/token)'}}
+                          route: &to_sidecar {cluster: sidecar, timeout: 0s, idle_timeout: 60s}
                           typed_per_filter_config: &unchecked
                             envoy.filters.http.ext_authz:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               disabled: true
+                            after_the_check:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.LuaPerRoute
+                              disabled: true
                         - match: {safe_regex: {regex: '/api/auth/(token|token/integration|api-key/exchange)'}}
+                          route: *to_sidecar
+                          typed_per_filter_config: *unchecked
+                        - match: {safe_regex: {regex: '/v1/(self|self/revoke)'}}
                           route: *to_sidecar
                           typed_per_filter_config: *unchecked
                         - match: {safe_regex: {regex: '/\.well-known/(jwks\.json|oauth-authorization-server)'}}
                           route: *to_sidecar
                           typed_per_filter_config: *unchecked
-                        # To publish management and the console, remove the first word of the next three lines.
+                        # To publish management and the console, remove the first word of the lines below.
                         #manage - match: {safe_regex: {regex: '/(v1/(keys|tenants|events)|console)(/.*)?'}}
                         #manage   route: *to_sidecar
                         #manage   typed_per_filter_config: *unchecked
-                        # Likewise for the compatibility APIs.
+                        # To publish plans and usage, remove the first word of the lines below.
+                        #billing - match: {safe_regex: {regex: '/v1/(plans|usage)(/.*)?'}}
+                        #billing   route: *to_sidecar
+                        #billing   typed_per_filter_config: *unchecked
+                        # To publish the compatibility APIs, remove the first word of the lines below.
                         #compat - match: {safe_regex: {regex: '/api/(integration-keys|integrations|auth/api-keys)(/.*)?'}}
                         #compat   route: *to_sidecar
                         #compat   typed_per_filter_config: *unchecked
-                        #compat - match: {safe_regex: {regex: '/api/(projects/[^/]+/api-keys|admin/tenants/[^/]+/integration-keys)(/.*)?'}}
+                        #compat - match: {safe_regex: {regex: '/api/(projects/[^/?]+/api-keys|admin/tenants/[^/?]+/integration-keys)(/.*)?'}}
                         #compat   route: *to_sidecar
                         #compat   typed_per_filter_config: *unchecked
 
                         - match: {prefix: /}
-                          route: {cluster: application, timeout: 60s}
-                          request_headers_to_remove: [x-api-key, authorization, x-job-secret]
+                          route: {cluster: application, timeout: 0s}
+                          request_headers_to_remove:
+                            - "x-api-key"
+                            - "authorization"
+                            - "x-job-secret"
+                            - "x-sidecar-verdict"
+                            - "x-original-url"
+                            - "x-original-method"
+                            - "x-rewrite-url"
+                            - "x-forwarded-uri"
+                            - "x-forwarded-method"
+                            - "proxy"
+                          response_headers_to_remove: [x-auth-charge]
 
                 http_filters:
-                  # Only a load balancer's X-Forwarded-For is passed on. Anyone else's is replaced.
-                  - name: envoy.filters.http.lua
+                  # It refuses nothing, and only notes whether the peer is a load balancer.
+                  - name: envoy.filters.http.rbac
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC
+                      shadow_rules:
+                        policies:
+                          balancer:
+                            permissions: [{any: true}]
+                            principals:
+                              - direct_remote_ip: {address_prefix: "198.51.100.1", prefix_len: 32}
+
+                  - name: before_the_check
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
                       default_source_code:
                         inline_string: |
-                          local balancers = {["198.51.100.1"] = true}
+                          local credentials = {["x-api-key"] = true, ["authorization"] = true, ["x-job-secret"] = true}
+                          local ours = {["x-project-id"] = true, ["x-sidecar-verdict"] = true}
+                          local judged = {["x-http-method-override"] = true, ["x-http-method"] = true, ["x-method-override"] = true}
 
                           function envoy_on_request(request)
-                            local peer = request:streamInfo():downstreamDirectRemoteAddress():match("^%[?(.-)%]?:%d+$")
-                            if not balancers[peer] then
-                              request:headers():replace("x-forwarded-for", peer)
-                            end
-                          end
+                            local headers, info = request:headers(), request:streamInfo()
+                            local noted = info:dynamicMetadata():get("envoy.filters.http.rbac") or {}
+                            local from_balancer = noted["shadow_engine_result"] == "allowed"
 
-                  # Forged identity headers, in any spelling: some frameworks read X_Auth_User as X-Auth-User.
-                  - name: envoy.filters.http.header_mutation
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
-                      mutations:
-                        request_mutations:
-                          - remove_on_match:
-                              key_matcher: {safe_regex: {regex: 'x[^a-z0-9](auth[^a-z0-9].*|project[^a-z0-9]id)'}}
-                          # Likewise X_HTTP_Method_Override: the check judges only the spellings with hyphens.
-                          - remove_on_match:
-                              key_matcher: {safe_regex: {regex: 'x[^a-z0-9-](http.method(.override)?|method.override)'}}
-                          - remove_on_match:
-                              key_matcher: {safe_regex: {regex: 'x-http[^a-z0-9-]method(.override)?'}}
-                          - remove_on_match:
-                              key_matcher: {safe_regex: {regex: 'x-(http-)?method[^a-z0-9-]override'}}
-                          - remove: x-forwarded-host
+                            -- What a client could forge, in any spelling: some frameworks read X_Auth_User as X-Auth-User.
+                            local forged = {}
+                            for name in pairs(headers) do
+                              local meant = name:gsub("[^a-z0-9:]", "-")
+                              local forwarding = meant:find("^x%-forwarded%-") or meant == "forwarded" or meant == "x-real-ip"
+                                or meant == "x-envoy-external-address"
+                              if not credentials[name] and (meant:find("^x%-auth%-") or ours[meant]
+                                  or (forwarding and not from_balancer) or (meant ~= name and (forwarding or judged[meant]))) then
+                                table.insert(forged, name)
+                              end
+                            end
+                            for _, name in ipairs(forged) do headers:remove(name) end
+
+                            -- Only a load balancer is believed about the client and its scheme.
+                            if not from_balancer then
+                              local scheme = request:connection():ssl() and "https" or "http"
+                              headers:replace("x-forwarded-for", info:downstreamDirectRemoteAddress():match("^%[?(.-)%]?:%d+$"))
+                              headers:replace("x-forwarded-proto", scheme)
+                              headers:replace(":scheme", scheme)
+                            end
+                            headers:replace("x-forwarded-method", headers:get(":method"))
+                            headers:replace("x-forwarded-host", headers:get(":authority"))
+                            headers:replace("x-forwarded-uri", headers:get(":path"))
+                          end
 
                   - name: envoy.filters.http.ext_authz
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       failure_mode_allow: false
                       status_on_error: {code: ServiceUnavailable}  # the default is 403
-                      # What the sidecar reads, besides Authorization and Host.
+                      # What the sidecar reads.
                       allowed_headers:
                         patterns:
-                          - exact: x-api-key
-                          - exact: x-job-secret
-                          - exact: x-org-id
-                          - exact: x-forwarded-for
-                          - exact: cookie
-                          - exact: origin
-                          - exact: sec-fetch-site
-                          - exact: access-control-request-method
-                          - exact: x-http-method-override
-                          - exact: x-http-method
-                          - exact: x-method-override
+                          - exact: "x-api-key"
+                          - exact: "authorization"
+                          - exact: "x-job-secret"
+                          - exact: "x-org-id"
+                          - exact: "cookie"
+                          - exact: "origin"
+                          - exact: "sec-fetch-site"
+                          - exact: "access-control-request-method"
+                          - exact: "x-http-method-override"
+                          - exact: "x-http-method"
+                          - exact: "x-method-override"
+                          - exact: "x-forwarded-for"
+                          - exact: "x-forwarded-method"
+                          - exact: "x-forwarded-host"
+                          - exact: "x-forwarded-uri"
                       http_service:
-                        # The sidecar gives up on its store within 2 s.
+                        # The sidecar gives up on its store before this.
                         server_uri: {uri: "http://sidecar", cluster: sidecar, timeout: 3s}
                         path_prefix: /v1/check
                         # Without this, a kept connection that has just died is a refusal.
                         retry_policy: {retry_on: "reset,connect-failure", num_retries: 2}
                         authorization_response:
                           allowed_upstream_headers:
-                            patterns: [{prefix: x-auth-}, {exact: x-project-id}]
+                            patterns:
+                              - exact: "x-auth-principal"
+                              - exact: "x-auth-key-id"
+                              - exact: "x-auth-tenant"
+                              - exact: "x-project-id"
+                              - exact: "x-auth-user"
+                              - exact: "x-auth-scopes"
+                              - exact: "x-auth-token"
+                              - exact: "x-sidecar-verdict"
                           allowed_client_headers_on_success:
                             patterns: [{prefix: ratelimit-}]
+
+                  - name: after_the_check
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          function envoy_on_request(request)
+                            local headers = request:headers()
+                            -- Envoy takes any 200 for an allow, even one that is not the sidecar's.
+                            if headers:get("x-sidecar-verdict") ~= "allow" then
+                              local head = {[":status"] = "503", ["content-type"] = "application/json", ["retry-after"] = "1"}
+                              request:respond(head, '{"code":"UNAVAILABLE","message":"The key check cannot answer","details":{}}')
+                            end
+                          end
 
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
 
-                # Envoy discards a 5xx from the check, as if there had been no answer. This gives both a body.
                 local_reply_config:
                   mappers:
+                    # Envoy discards a 5xx from the check, as if there had been no answer. This gives both a body.
                     - filter:
                         and_filter:
                           filters:
                             - response_flag_filter: {flags: [UAEX]}
                             - status_code_filter: {comparison: {op: EQ, value: {default_value: 503}}}
-                      body:
-                        inline_string: '{"code":"UNAVAILABLE","message":"The key check cannot answer","details":{}}'
-                      body_format_override:
+                      body: {inline_string: '{"code":"UNAVAILABLE","message":"The key check cannot answer","details":{}}'}
+                      body_format_override: &as_json
                         content_type: application/json
                         text_format_source: {inline_string: "%LOCAL_REPLY_BODY%"}
                       headers_to_add:
                         - header: {key: retry-after, value: "1"}
+                    - filter: {response_flag_filter: {flags: [UF, UC, UR, UH, UPE, URX, LR]}}
+                      status_code: 502
+                      body: {inline_string: '{"code":"UPSTREAM_UNAVAILABLE","message":"The application cannot be reached","details":{}}'}
+                      body_format_override: *as_json
+                    - filter: {response_flag_filter: {flags: [SI, UT]}}
+                      status_code: 504
+                      body: {inline_string: '{"code":"UPSTREAM_TIMEOUT","message":"The application did not answer in time","details":{}}'}
+                      body_format_override: *as_json
+                    - filter: {status_code_filter: {comparison: {op: EQ, value: {default_value: 431}}}}
+                      body: {inline_string: '{"code":"HEAD_TOO_LARGE","message":"The request head is larger than 64 KiB","details":{}}'}
+                      body_format_override: *as_json
+                    - filter: {response_flag_filter: {flags: [DPE]}}
+                      status_code: 400
+                      body: {inline_string: '{"code":"BAD_REQUEST","message":"The request is not valid HTTP","details":{}}'}
+                      body_format_override: *as_json
 
   clusters:
     - name: sidecar
       type: STATIC  # STRICT_DNS for a host name
       connect_timeout: 1s
-      typed_extension_protocol_options:
-        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
-          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
-          common_http_protocol_options: {idle_timeout: 60s}  # below the sidecar's 130 s
-          explicit_http_config: {http_protocol_options: {}}
+      circuit_breakers:  # the default refuses the 1,025th open request
+        thresholds: [{max_connections: 20000, max_pending_requests: 20000, max_requests: 20000, max_retries: 20000}]
       load_assignment:
         cluster_name: sidecar
         endpoints:
-          - lb_endpoints:  # one for each replica
-              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 8470}}}
+          - lb_endpoints:
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 8470}}}
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          # The idle time is below the sidecar's 130 s.
+          common_http_protocol_options: {idle_timeout: 60s, max_response_headers_kb: 96}
+          explicit_http_config: {http_protocol_options: {}}
 
     - name: application
       type: STATIC  # STRICT_DNS for a host name
-      connect_timeout: 1s
+      connect_timeout: 5s
+      circuit_breakers:  # the default refuses the 1,025th open request
+        thresholds: [{max_connections: 20000, max_pending_requests: 20000, max_requests: 20000, max_retries: 20000}]
       load_assignment:
         cluster_name: application
         endpoints:
           - lb_endpoints:
-              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 3000}}}
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 3000}}}
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          common_http_protocol_options: {max_response_headers_kb: 96, max_headers_count: 300}
+          explicit_http_config: {http_protocol_options: {}}

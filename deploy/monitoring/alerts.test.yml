@@ -112,3 +112,23 @@ tests:
       - expr: *firing
         eval_time: 15m
         exp_samples: [{labels: '{alertname="SidecarSlowDecisions", route="check"}', value: 1}]
+
+  - name: the application fails one request in a hundred, then one in ten
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'sidecar_decisions_total{route="gateway", code="VALID"}', values: 0+1000x20}
+      - {series: 'sidecar_gateway_upstream_failures_total{cause="timeout"}', values: 0+10x9 190+100x10}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 9m, exp_samples: []}
+      - {expr: *firing, eval_time: 20m, exp_samples: [{labels: '{alertname="SidecarUpstreamFails"}', value: 1}]}
+
+  - name: a figure is missing, and later a limit is spent without the store
+    interval: 1m
+    input_series:
+      - *up
+      - {series: sidecar_gateway_missing_figures_total, values: 0 0 1x18}
+      - {series: sidecar_limit_spent_alone_total, values: 0x15 5x5}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 5m, exp_samples: [{labels: '{alertname="SidecarMissingFigures"}', value: 1}]}
+      - {expr: *firing, eval_time: 20m, exp_samples: [{labels: '{alertname="SidecarLimitsSpentAlone"}', value: 1}]}

@@ -58,7 +58,7 @@ groups:
       - alert: SidecarSlowDecisions
         expr: |
           histogram_quantile(0.99, sum by (job, route, le) (
-            rate(sidecar_decision_duration_seconds_bucket{route=~"validate|verify|check"}[5m])
+            rate(sidecar_decision_duration_seconds_bucket{route=~"validate|verify|check|gateway"}[5m])
           )) > 0.05
         for: 10m
         labels: {severity: warning}
@@ -77,6 +77,27 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Usage counts or events are being lost, to a full backlog or because the store refuses them.
+
+      - alert: SidecarUpstreamFails
+        expr: |
+          sum(rate(sidecar_gateway_upstream_failures_total[5m]))
+            > 0.05 * sum(rate(sidecar_decisions_total{route="gateway", code="VALID"}[5m]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The application behind the gateway is down or silent for over 5% of requests.
+
+      - alert: SidecarMissingFigures
+        expr: sum(increase(sidecar_gateway_missing_figures_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Some answers have no figure to charge, so customers pay the rule's estimate.
+
+      - alert: SidecarLimitsSpentAlone
+        expr: sum(increase(sidecar_limit_spent_alone_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Limits were spent without the store, so some may have been passed.
 
       - alert: SidecarWorkerRestarts
         expr: increase(sidecar_worker_restarts_total[15m]) > 0

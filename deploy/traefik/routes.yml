@@ -1,31 +1,57 @@
-# The routes for traefik.yml, which lists the addresses to change.
+# The routes for traefik.yml, which lists the addresses.
 http:
   routers:
     # Declare public paths in the sidecar's routes, not in a router without the check.
-    application:
+    checked:
       rule: PathPrefix(`/`)
       priority: 1
       middlewares: [forget-forwarded, check]
+
+    # Traefik takes any 2xx for an allow. One that is not the sidecar's leads nowhere, which is a 503.
+    application:
+      parentRefs: [checked]
+      rule: Header(`X-Sidecar-Verdict`, `allow`)
+      priority: 2
+      middlewares: [tidy, no-upgrade]
       service: application
+    websocket:
+      parentRefs: [checked]
+      rule: Header(`X-Sidecar-Verdict`, `allow`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`)
+      priority: 3
+      middlewares: [tidy, websocket]
+      service: application
+    nonsense:
+      parentRefs: [checked]
+      rule: PathPrefix(`/`)
+      priority: 1
+      service: nowhere
 
     # The sidecar's own routes that clients may reach.
     sidecar:
       rule: >-
-        PathRegexp(`^/(v1/(token|self|self/revoke)|oauth/token)$`)
+        PathRegexp(`^/(v1/token|oauth/token)$`)
         || PathRegexp(`^/api/auth/(token|token/integration|api-key/exchange)$`)
+        || PathRegexp(`^/v1/(self|self/revoke)$`)
         || PathRegexp(`^/\.well-known/(jwks\.json|oauth-authorization-server)$`)
       service: sidecar
 
-    # To publish management and the console, remove the first word of the next three lines.
+    # To publish management and the console, remove the first word of the lines below.
     #manage management:
-    #manage   rule: PathRegexp(`^/(v1/(keys|tenants|events)|console)(/|$)`)
+    #manage   rule: >-
+    #manage     PathRegexp(`^/(v1/(keys|tenants|events)|console)(/|$)`)
     #manage   service: sidecar
 
-    # Likewise for the compatibility APIs.
+    # To publish plans and usage, remove the first word of the lines below.
+    #billing billing:
+    #billing   rule: >-
+    #billing     PathRegexp(`^/v1/(plans|usage)(/|$)`)
+    #billing   service: sidecar
+
+    # To publish the compatibility APIs, remove the first word of the lines below.
     #compat compatibility:
     #compat   rule: >-
     #compat     PathRegexp(`^/api/(integration-keys|integrations|auth/api-keys)(/|$)`)
-    #compat     || PathRegexp(`^/api/(projects/[^/]+/api-keys|admin/tenants/[^/]+/integration-keys)(/|$)`)
+    #compat     || PathRegexp(`^/api/(projects/[^/?]+/api-keys|admin/tenants/[^/?]+/integration-keys)(/|$)`)
     #compat   service: sidecar
 
   middlewares:
@@ -33,36 +59,63 @@ http:
     forget-forwarded:
       headers:
         customRequestHeaders:
-          X-Forwarded-Method: ""
           X-Forwarded-Host: ""
+          Forwarded: ""
+          X-Original-URL: ""
+          X-Original-Method: ""
+          X-Rewrite-URL: ""
           X-Forwarded-Uri: ""
+          X-Forwarded-Method: ""
+          Proxy: ""
 
     check:
       forwardAuth:
         address: http://127.0.0.1:8470/v1/check
         trustForwardHeader: true  # for X-Forwarded-For, which the entry point has vetted
         maxResponseBodySize: 65536
-        # Each is removed from the request, then copied from the sidecar's answer. That never holds the last three.
+        # Each is removed from the request, then copied from the sidecar's answer if that holds it.
         authResponseHeaders:
-          - X-Auth-Principal
-          - X-Auth-Key-Id
-          - X-Auth-Tenant
-          - X-Auth-User
-          - X-Auth-Scopes
-          - X-Auth-Token
-          - X-Project-ID
-          - X-API-Key
-          - Authorization
-          - X-Job-Secret
+          - "X-Auth-Principal"
+          - "X-Auth-Key-Id"
+          - "X-Auth-Tenant"
+          - "X-Project-ID"
+          - "X-Auth-User"
+          - "X-Auth-Scopes"
+          - "X-Auth-Token"
+          - "X-Sidecar-Verdict"
+          - "X-API-Key"
+          - "Authorization"
+          - "X-Job-Secret"
         # Some frameworks read X_Auth_User as X-Auth-User, so names with other punctuation than `-` are removed too.
         authResponseHeadersRegex: "[^A-Za-z0-9-]"
+
+    tidy:
+      headers:
+        customRequestHeaders:
+          X-Sidecar-Verdict: ""
+        customResponseHeaders:
+          X-Auth-Charge: ""
+
+    # After any upgrade but to a WebSocket, a client could send requests that nothing checks.
+    no-upgrade:
+      headers: {customRequestHeaders: {Upgrade: ""}}
+    websocket:
+      headers: {customRequestHeaders: {Upgrade: websocket}}
+
+  serversTransports:
+    application:
+      forwardingTimeouts: {dialTimeout: 5s, responseHeaderTimeout: 600s}
 
   services:
     application:
       loadBalancer:
+        serversTransport: application
         servers:
           - url: http://127.0.0.1:3000
     sidecar:
       loadBalancer:
         servers:
           - url: http://127.0.0.1:8470
+    nowhere:
+      loadBalancer:
+        servers: []

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from sidecar import __version__
-from sidecar.cli import backups, console, fleet, importing, keys, plans, secrets, serve, tenants, usage
+from sidecar.cli import backups, console, fleet, importing, keys, plans, proxy_config, secrets, serve, tenants, usage
 from sidecar.cli.output import Failure, command_group, say
 from sidecar.core.errors import SetupError
 
@@ -28,6 +28,7 @@ def _options(
 
 
 app.command()(serve.serve)
+app.command()(proxy_config.proxy_config)
 app.command()(fleet.status)
 app.command()(fleet.events)
 app.command()(usage.usage)

@@ -17,9 +17,16 @@ def serve(
     host: Annotated[str | None, typer.Option(help="The address to listen on. Default: 127.0.0.1.")] = None,
     port: Annotated[int | None, typer.Option(help="Default: 8470.")] = None,
     workers: Annotated[int | None, typer.Option(help="How many processes serve. Default: 1.")] = None,
+    upstream: Annotated[
+        str | None, typer.Option(metavar="URL", help="Be the gateway of this application, like http://127.0.0.1:3000.")
+    ] = None,
+    gateway_host: Annotated[str | None, typer.Option(help="The gateway's address. Default: 127.0.0.1.")] = None,
+    gateway_port: Annotated[int | None, typer.Option(help="The gateway's port. Default: 8080.")] = None,
 ) -> None:
     """Serve until stopped."""
-    loaded = load_config(os.environ, config, {"server.host": host, "server.port": port, "server.workers": workers})
+    flags = {"server.host": host, "server.port": port, "server.workers": workers}
+    flags |= {"gateway.upstream": upstream, "gateway.host": gateway_host, "gateway.port": gateway_port}
+    loaded = load_config(os.environ, config, flags)
     from sidecar.server.serve import serve
 
     serve(loaded)
@@ -47,6 +54,7 @@ def check(
         say(f"warning: {warning}")
     summary = {
         "url": url_of(settings.server, settings.server.port),
+        "upstream": settings.gateway.upstream,
         "workers": settings.server.workers,
         "store": "not checked" if offline else asyncio.run(describe_store(loaded)),
         "routes": len(settings.routes),

@@ -15,8 +15,10 @@ from pydantic import ValidationError
 
 from sidecar.config.database_url import DatabaseUrl, parse_database_url
 from sidecar.config.files import read_text
+from sidecar.config.guarding import Route
 from sidecar.config.secrets import Secrets, load_secrets, variable
-from sidecar.config.settings import Route, Section, Settings
+from sidecar.config.sections import Section
+from sidecar.config.settings import Settings
 from sidecar.core.errors import SetupError
 from sidecar.core.fields import problem_of
 from sidecar.core.times import format_duration
@@ -31,7 +33,15 @@ _SECTIONS: dict[str, type[Section]] = {
     name: type(info.default) for name, info in Settings.model_fields.items() if isinstance(info.default, Section)
 }
 SETTING_NAMES = [f"{section}.{name}" for section, model in _SECTIONS.items() for name in model.model_fields]
-_DURATIONS = ("store.timeout", "tokens.ttl", "check.token_ttl", "retention.usage", "retention.events")
+_DURATIONS = (
+    "store.timeout",
+    "tokens.ttl",
+    "check.token_ttl",
+    "retention.usage",
+    "retention.events",
+    "retention.daily_usage",
+    "gateway.timeout",
+)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,22 @@ from sidecar.config.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_RELOADED = ("routes", "check", "identity", "legacy")
+_RELOADED = ("routes", "check", "cors", "identity", "legacy")
 _CERTIFICATE = ("tls_cert", "tls_key")
 
 
 def _value(settings: Settings, name: str) -> object:
     section, _, field = name.partition(".")
     return getattr(getattr(settings, section), field)
+
+
+def warn_of_headers(settings: Settings) -> None:
+    if names := ", ".join(settings.check.headers):
+        log.warning(
+            "behind a proxy, a client can forge check.headers (%s) until the recipe is made again with "
+            "`sidecar proxy-config`. The gateway needs nothing",
+            names,
+        )
 
 
 def reloaded(running: Config) -> Config:
@@ -30,4 +39,6 @@ def reloaded(running: Config) -> Config:
     left_out += ["DATABASE_URL"] * (running.database_url != found.database_url)
     if left_out:
         log.warning("these have changed, and take a restart: %s", ", ".join(left_out))
+    if not settings.check.headers.keys() <= old.check.headers.keys():
+        warn_of_headers(settings)
     return replace(running, settings=settings, secrets=secrets)

@@ -16,7 +16,7 @@ from sidecar.core.errors import SetupError
 SECRETS_FILE = "secrets.env"
 STORE_FILE = "sidecar.db"
 REQUIRED = ("KEY_HASH_SECRET", "INTERNAL_API_SECRET", "SIDECAR_ADMIN_TOKEN")
-VARIABLES = (*REQUIRED, "KEY_HASH_SECRET_NEW", "JOB_SECRET", "APP_API_KEY", "LEGACY_API_KEY")
+VARIABLES = (*REQUIRED, "KEY_HASH_SECRET_NEW", "JOB_SECRET", "APP_API_KEY", "LEGACY_API_KEY", "UPSTREAM_AUTHORIZATION")
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +27,7 @@ class Secrets:
     job: str | None = None
     app: str | None = None
     legacy: str | None = None
+    upstream: str | None = None
 
 
 def variable(environ: Mapping[str, str], name: str) -> str | None:
@@ -99,7 +100,10 @@ def _check(values: Mapping[str, str], settings: Settings) -> None:
             raise SetupError(f"{name} must have at least {MIN_SECRET} characters (try: openssl rand -hex 32)")
         if is_pepper and re.search("[\ud800-\udfff]", value):
             raise SetupError(f"{name} is not UTF-8")
-        if not is_pepper and not re.fullmatch(r"[!-+\--~]+", value):
+        if name == "UPSTREAM_AUTHORIZATION":
+            if not re.fullmatch(r"[ -~]+", value):
+                raise SetupError(f"{name} is a header's value, like `Bearer …`, so it must be printable ASCII")
+        elif not is_pepper and not re.fullmatch(r"[!-+\--~]+", value):
             raise SetupError(f"{name} travels in a header, so it must be visible ASCII with no blank or comma")
     for name, secret in (
         ("metrics.token", settings.metrics.token),
@@ -137,4 +141,5 @@ def load_secrets(
         job=values.get("JOB_SECRET"),
         app=values.get("APP_API_KEY"),
         legacy=values.get("LEGACY_API_KEY"),
+        upstream=values.get("UPSTREAM_AUTHORIZATION"),
     )

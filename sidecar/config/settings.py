@@ -1,43 +1,29 @@
 """Every setting, with its default. config.example.toml explains them."""
 
-import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     SecretStr,
-    StringConstraints,
     model_validator,
 )
 
-from sidecar.core.fields import Cost, Duration, Limits, MeterCosts, Name, Network, Prefix, Scopes
+from sidecar.config.guarding import Check, Cors, Gateway, Route
+from sidecar.config.sections import Section, Ttl, Url
+from sidecar.core.fields import Duration, Limits, Name, Network, Prefix, Scopes
 from sidecar.core.keyformat import DEFAULT_PREFIX
-from sidecar.core.paths import read_host
-from sidecar.core.principals import Principal, normal_role
-from sidecar.core.rules import DEFAULT_PRINCIPALS, Rule, Rules, split_pattern
+from sidecar.core.principals import normal_role
+from sidecar.core.rules import Rules
 from sidecar.core.times import DAY, HOUR, MINUTE, SECOND
 
 MIN_SECRET = 32
-MAX_TOKEN_TTL = DAY
 STORE_TIMEOUT = 1600  # leaves room to answer 503 within two seconds
 RESERVED_CLAIMS = frozenset(
     {"iss", "aud", "iat", "nbf", "exp", "jti", "sub", "scopes", "auth_type", "auth_method", "ikid", "apiKeyId", "kv"}
 )
-
-
-def _check_url(url: str) -> str:
-    with suppress(ValueError):
-        parts = urlsplit(url)
-        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and re.fullmatch(r"[!-~]+", url):
-            return url
-    raise ValueError("expected an http:// or https:// URL")
 
 
 def _check_secret(secret: SecretStr) -> SecretStr:
@@ -56,15 +42,9 @@ def _check_accepted(values: Any) -> list[Any]:
 
 
 Accepted = Annotated[list[Any], BeforeValidator(_check_accepted)]
-Url = Annotated[str, AfterValidator(_check_url)]
 Secret = Annotated[SecretStr, AfterValidator(_check_secret)]
 Count = Annotated[int, Field(ge=1)]
-Ttl = Annotated[Duration, Field(ge=SECOND, le=MAX_TOKEN_TTL)]
 Algorithm = Literal["ES256", "EdDSA", "RS256", "HS256"]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class Server(Section):
@@ -75,6 +55,7 @@ class Server(Section):
     public_url: Annotated[Url, AfterValidator(lambda url: url.rstrip("/"))] | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
+    unix_socket: Path | None = None
     drain: Duration = 2 * SECOND
 
     @model_validator(mode="after")
@@ -149,16 +130,6 @@ class Legacy(Section):
     scopes: Scopes | None = None
 
 
-class Check(Section):
-    dialect: Literal["forwarded", "original-url", "envoy"] = "forwarded"
-    issue_token: bool = False
-    token_ttl: Ttl = MINUTE
-    accept_cookie: bool = False
-    plain_statuses: bool = False
-    allow_preflight: bool = False
-    allow_encoded_slashes: bool = False
-
-
 class Compat(Section):
     project_keys: bool = True
     integration_keys: bool = True
@@ -181,41 +152,6 @@ class Log(Section):
     format: Literal["auto", "json", "text"] = "auto"
 
 
-class Route(Section):
-    path: str
-    methods: list[Annotated[str, StringConstraints(to_upper=True, pattern=r"^[A-Za-z-]+$")]] | None = Field(
-        None, min_length=1
-    )
-    host: str | None = None
-    scopes: Scopes = []
-    principals: list[Literal["integration", "user", "app", "legacy", "job"]] | None = Field(None, min_length=1)
-    cost: Cost = 1
-    costs: MeterCosts = {}
-    public: bool = False
-
-    @model_validator(mode="after")
-    def _compiles(self) -> Self:
-        if self.public and (
-            self.model_fields_set & {"scopes", "principals", "cost", "costs"} or "{tenant}" in self.path
-        ):
-            raise ValueError("a public route checks nothing, so it takes no scopes, principals, cost or {tenant}")
-        self.as_rule()
-        return self
-
-    def as_rule(self) -> Rule:
-        methods = set(self.methods or ())
-        return Rule(
-            segments=split_pattern(self.path),
-            methods=frozenset(methods | {"HEAD"} if "GET" in methods else methods),
-            host=None if self.host is None else read_host(self.host.encode()),
-            scopes=tuple(self.scopes),
-            principals=tuple(map(Principal, self.principals or DEFAULT_PRINCIPALS)),
-            cost=self.cost,
-            costs=self.costs or None,
-            public=self.public,
-        )
-
-
 class Settings(Section):
     server: Server = Server()
     store: Store = Store()
@@ -225,6 +161,8 @@ class Settings(Section):
     identity: Identity = Identity()
     legacy: Legacy = Legacy()
     check: Check = Check()
+    gateway: Gateway = Gateway()
+    cors: Cors = Cors()
     compat: Compat = Compat()
     retention: Retention = Retention()
     metrics: Metrics = Metrics()
@@ -236,7 +174,9 @@ class Settings(Section):
         self.rules()
         if self.check.accept_cookie and not self.identity.cookie:
             raise ValueError("check.accept_cookie needs identity.cookie")
+        if self.gateway.upstream and self.gateway.port == self.server.port != 0:
+            raise ValueError("gateway.port and server.port must differ")
         return self
 
     def rules(self) -> Rules | None:
-        return Rules([route.as_rule() for route in self.routes]) if self.routes else None
+        return Rules([route.as_rule(self.check.enforce) for route in self.routes]) if self.routes else None

@@ -14,6 +14,8 @@ _DRESSED = re.compile(r"\[([^\]]*:[^\]]*)\](?::[0-9]{1,5})?|([0-9.]+):[0-9]{1,5}
 _ZONED = re.compile(r"([^%]*:[^%]*)%[A-Za-z0-9_.-]+")
 _BITS = re.compile(r"[0-9]{1,3}")
 
+UNIX_PEER = -1  # stands for whoever connects through the Unix socket, and is no address
+
 Ranges = tuple[int, ...]
 """Sorted bounds: start, end, start, end and so on, with ends excluded."""
 

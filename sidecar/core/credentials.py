@@ -17,6 +17,7 @@ class Kind(Enum):
 Credential = tuple[Kind, str]
 
 NO_CREDENTIAL: Credential = (Kind.NONE, "")
+AMBIGUOUS: Credential = (Kind.AMBIGUOUS, "")
 
 
 def bearer(value: str) -> Credential:

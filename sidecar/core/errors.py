@@ -43,6 +43,8 @@ class Code(StrEnum):
     BODY_TOO_LARGE = "BODY_TOO_LARGE", 413, "The request body is larger than 256 KiB"
     HEAD_TOO_LARGE = "HEAD_TOO_LARGE", 431, "The request head is larger than 64 KiB"
     INTERNAL = "INTERNAL", 500, "Internal error"
+    UPSTREAM_UNAVAILABLE = "UPSTREAM_UNAVAILABLE", 502, "The application cannot be reached"
+    UPSTREAM_TIMEOUT = "UPSTREAM_TIMEOUT", 504, "The application did not answer in time"
     UNAVAILABLE = "UNAVAILABLE", 503, "The key store cannot answer"
 
 

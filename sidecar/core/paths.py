@@ -10,14 +10,18 @@ _PLAIN = re.compile(rb"(/[A-Za-z0-9_./~:@!$&'()*+,=-]*+)(?:\?[!-~]*+)?")
 _RAW_FAULT = re.compile(rb"[\x00-\x20\x7f#]")
 _BAD_ESCAPE = re.compile(rb"%(?![0-9A-Fa-f]{2})")
 _SLASH_ESCAPE = re.compile(rb"%2[Ff]")
+_ESCAPE = re.compile(rb"%[0-9A-Fa-f]{2}")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _FAULTS = (
     (re.compile(r"//"), "an empty segment"),
     (re.compile(r"/\.\.? *(?:/|$)"), "a dot segment"),
-    (re.compile(r"[\x00-\x1f\x7f-\x9f]"), "a control character"),
+    (_CONTROL, "a control character"),
     (re.compile(r"\\"), "a backslash"),
     (re.compile(r";"), "a semicolon"),
     (re.compile(r"%(?:25)*(?:2e|2f|5c)", re.IGNORECASE), "a twice-encoded dot, slash or backslash"),
 )
+_DOT_SEGMENT = re.compile(r"(?:^|[/\\])\.\.? *(?:[/\\;?#]|$)")
+_MOST_DECODINGS = 4
 _HOST = re.compile(rb"([A-Za-z0-9_-]+(?:\.[A-Za-z0-9_-]+)*+|\[[0-9A-Fa-f:.]+\])\.?(?::[0-9]{0,5})?")
 
 
@@ -45,6 +49,31 @@ def read_path(target: bytes, allow_encoded_slashes: bool = False) -> str:
         if pattern.search(decoded):
             raise ValueError(f"the path holds {fault}")
     return ENCODED_SLASH.join(pieces).removesuffix("/")
+
+
+def read_raw_tail(target: bytes, segments: int) -> tuple[str, set[str]]:
+    """For a path whose part after so many segments may hold anything encoded.
+
+    Gives the path as `read_path` would, and every path that an application might make of it by decoding and tidying.
+    """
+    parts = target.partition(b"?")[0].split(b"/", segments + 1)
+    if len(parts) <= segments + 1 or b" " in target:
+        raise ValueError("the path has no tail, or holds a blank")
+    head, tail = read_path(b"/".join(parts[:-1]) + b"/"), parts[-1]
+    read_path(b"/" + _ESCAPE.sub(b"-", tail))  # what is not encoded is held to the usual rules
+    readings, decoded = set(), tail
+    for _ in range(_MOST_DECODINGS):
+        decoded = unquote_to_bytes(decoded)
+        text = decoded.decode(errors="replace")
+        if _DOT_SEGMENT.search(text) or _CONTROL.search(text) or "\ufffd" in text:
+            raise ValueError("the path holds a dot segment, a control character or bad UTF-8, once it is decoded")
+        for reading in (text, re.split(r"[?#]", text)[0]):
+            for step in (reading, re.sub(r";[^/]*", "", reading), re.sub(r";[^/]*", "", reading.replace("\\", "/"))):
+                readings |= {f"{head}/{step}".removesuffix("/"), re.sub("//+", "/", f"{head}/{step}").removesuffix("/")}
+        if not _ESCAPE.search(decoded):
+            once = ENCODED_SLASH.join(unquote_to_bytes(piece).decode() for piece in _SLASH_ESCAPE.split(tail))
+            return f"{head}/{once}".removesuffix("/"), readings
+    raise ValueError("the path is encoded too many times")
 
 
 def read_host(host: bytes) -> str:

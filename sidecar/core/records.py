@@ -89,6 +89,7 @@ class Record:
     validate_body: bytes | None = field(default=None, init=False, repr=False, compare=False)
     verify_body: bytes | None = field(default=None, init=False, repr=False, compare=False)
     check_headers: bytes | None = field(default=None, init=False, repr=False, compare=False)
+    more_headers: tuple[object, bytes] | None = field(default=None, init=False, repr=False, compare=False)
     upstream_token: tuple[bytes, str, float] | None = field(default=None, init=False, repr=False, compare=False)
 
     def under(self, terms: Terms) -> "Record":

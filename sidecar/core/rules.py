@@ -1,18 +1,21 @@
-"""Route rules for forward-auth: checked and compiled once, matched on every request."""
+"""Route rules for the gateway and forward-auth: checked and compiled once, matched on every request."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
 from sidecar.core.limits import OTHER_METERS, Costs
-from sidecar.core.paths import ENCODED_SLASH, read_path
+from sidecar.core.paths import ENCODED_SLASH, read_path, read_raw_tail
 from sidecar.core.principals import Principal
 from sidecar.core.scopes import grants_all
 
 DEFAULT_PRINCIPALS = (Principal.INTEGRATION, Principal.USER)
 _WILDCARDS = {"*": "/[^/]++", "{tenant}": "/[^/]++", "**": "(?:/.*)?"}
+_PERCENT = ord("%")
+_VERB = re.compile(r"\*:[A-Za-z0-9_.-]+").fullmatch
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,12 +28,22 @@ class Rule:
     cost: int = 1
     costs: Costs | None = None
     public: bool = False
+    optional: bool = False  # a request with no credential passes too
+    enforce: bool = True
+    raw_tail: bool = False
+    charge: Mapping[str, tuple[str, ...]] | None = None  # by meter, where in the answer its figure is
+    denies: bool = False  # stands for the lack of a rule
 
     def asks_more_than(self, other: "Rule") -> bool:
         if self.public or other.public:
             return not self.public
+        if (other.optional and not self.optional) or (self.enforce and not other.enforce):
+            return True
         admits_all = set(other.principals) <= set(self.principals) and grants_all(other.scopes, self.scopes)
         return not admits_all or self.cost > other.cost or _dearest([self, other]) != _dearest([other])
+
+
+Match = tuple[Rule, str | None]
 
 
 def _dearest(rules: Sequence[Rule]) -> Costs:
@@ -52,6 +65,10 @@ def all_of(rules: Sequence[Rule]) -> Rule:
         principals=tuple(each for each in guarded[0].principals if all(each in rule.principals for rule in guarded)),
         cost=max(rule.cost for rule in guarded),
         costs=_dearest(guarded),
+        optional=all(rule.optional for rule in guarded),
+        enforce=any(rule.enforce for rule in guarded),
+        charge={meter: paths for rule in guarded for meter, paths in (rule.charge or {}).items()},
+        denies=any(rule.denies for rule in guarded),
     )
 
 
@@ -59,9 +76,12 @@ def split_pattern(path: str) -> tuple[str, ...]:
     if "?" in path or "%" in path:
         raise ValueError("write the path decoded and without a query")
     segments = tuple(read_path(path.replace(" ", "%20").encode()).split("/")[1:])
-    for segment in segments:
+    for segment in segments[:-1] if segments and _VERB(segments[-1]) else segments:
         if segment not in _WILDCARDS and re.search(r"[*{}]", segment):
-            raise ValueError(f"{segment!r} is not allowed: *, ** and {{tenant}} each stand for whole segments")
+            raise ValueError(
+                f"{segment!r} is not allowed: *, ** and {{tenant}} each stand for whole segments, "
+                "but for a last one such as *:cancel"
+            )
     if "**" in segments[:-1]:
         raise ValueError("** may only come last")
     if segments.count("{tenant}") > 1:
@@ -75,16 +95,21 @@ def _path_covers(wide: Sequence[str], narrow: Sequence[str]) -> bool:
             return True
         if index >= len(narrow) or narrow[index] == "**":
             return False
-        if segment not in _WILDCARDS and _fold(segment) != _fold(narrow[index]):
+        if segment not in _WILDCARDS and not _covers(_fold(segment), _fold(narrow[index])):
             return False
     return len(wide) == len(narrow)
+
+
+def _covers(wide: str | None, narrow: str | None) -> bool:
+    """Of hosts, or of segments. A leading star stands for one character or more."""
+    return wide in (None, narrow) or bool(wide and narrow and wide[0] == "*" and narrow[1:].endswith(wide[1:]))
 
 
 def _check_reachable(rules: Sequence[Rule]) -> None:
     for index, rule in enumerate(rules):
         taken: set[str] = set()
         for earlier_index, earlier in enumerate(rules[:index]):
-            if earlier.host in (None, rule.host) and _path_covers(earlier.segments, rule.segments):
+            if _covers(earlier.host, rule.host) and _path_covers(earlier.segments, rule.segments):
                 taken |= earlier.methods
                 if not earlier.methods or (rule.methods and rule.methods <= taken):
                     raise ValueError(
@@ -101,8 +126,9 @@ def _fold(path: str) -> str:
 def _pieces(rule: Rule, spell: Callable[[str], str] = str) -> list[str]:
     """Of a pattern for `METHOD host path`."""
     methods = "|".join(map(re.escape, sorted(rule.methods))) or "[^ ]++"
-    host = re.escape(rule.host) if rule.host else "[^ ]*+"
-    return [f"(?:{methods}) {host} ", *(_WILDCARDS.get(part) or "/" + re.escape(spell(part)) for part in rule.segments)]
+    host = re.escape(rule.host).replace(r"\*", "[^ ]+") if rule.host else "[^ ]*+"
+    parts = (_WILDCARDS.get(part) or "/" + re.escape(spell(part)).replace(r"\*", "[^/]+") for part in rule.segments)
+    return [f"(?:{methods}) {host} ", *parts]
 
 
 def _first_of(patterns: Iterable[Sequence[str]]) -> str:
@@ -131,8 +157,35 @@ class Rules:
         self.needs_host = any(rule.host for rule in rules)
         self._match_folded = re.compile(_first_of(_pieces(rule, _fold) for rule in rules), re.DOTALL).match
         self._compiled = list(map(_compile, rules))
+        self._tails_after = sorted({len(rule.segments) - 1 for rule in rules if rule.raw_tail}, reverse=True)
 
-    def match(self, method: str, host: str, path: str) -> tuple[Rule, str | None] | None:
+    def find(self, method: str, host: str, target: bytes, allow_encoded_slashes: bool) -> Match | None:
+        """As `match`, from the target as it was sent."""
+        try:
+            found = self.match(method, host, read_path(target, allow_encoded_slashes))
+        except ValueError:
+            for length in self._tails_after:
+                with suppress(ValueError):
+                    return self._with_raw_tail(method, host, target, length)
+            raise
+        if found and _PERCENT in target and b"%" in (path := target.partition(b"?")[0]):
+            segments = found[0].segments
+            if found[0].raw_tail and b"%" in b"".join(path.split(b"/")[len(segments) :]):
+                return self._with_raw_tail(method, host, target, len(segments) - 1)
+            if segments and _VERB(segments[-1]) and not path.removesuffix(b"/").endswith(segments[-1][1:].encode()):
+                raise ValueError("its custom method is encoded, and could be taken for part of an id")
+        return found
+
+    def _with_raw_tail(self, method: str, host: str, target: bytes, segments: int) -> Match:
+        path, readings = read_raw_tail(target, segments)
+        found = self.match(method, host, path)
+        if not (found and found[0].raw_tail and len(found[0].segments) == segments + 1):
+            raise ValueError("its route has no raw_tail")
+        if any((other := self.match(method, host, each)) is None or other[0] is not found[0] for each in readings):
+            raise ValueError("the path falls under another route once it is decoded")
+        return found
+
+    def match(self, method: str, host: str, path: str) -> Match | None:
         """The first rule that matches, and the tenant that its path names.
 
         Raises ValueError where an upstream that ignores case, or decodes slashes, would fall under another rule.

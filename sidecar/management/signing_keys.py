@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sidecar.cache.changes import EVERYTHING, Propagation
-from sidecar.config.settings import MAX_TOKEN_TTL
+from sidecar.config.sections import MAX_TOKEN_TTL
 from sidecar.core.errors import SetupError
 from sidecar.core.pepper import Peppers
 from sidecar.core.principals import OPERATOR

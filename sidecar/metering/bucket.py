@@ -2,7 +2,7 @@
 
 import math
 
-from sidecar.core.limits import FOREVER, MAX_AMOUNT, REQUESTS, Bound, Quota
+from sidecar.core.limits import FOREVER, MAX_AMOUNT, REQUESTS, Bound, Quota, saturated
 from sidecar.store.limits import LOANS_LAST, WHOLE, Adjustment, Draw, Standing
 
 FRESH = 1800  # how long what was heard of a window is believed. One that is in use is heard of every second
@@ -10,6 +10,7 @@ _IDLE = 2000
 _NEAR_LASTS = 1000  # a slice is for this much demand,
 _FAR_LASTS = 10_000  # or for this much, where that is
 _FAR = 200  # no more than such a part of what is left
+_FAR_GROWTH = 16  # there a slice may also be this many times the last, and not only twice
 _SOON_SECONDS = 2  # by when a recalled loan is back
 _TRIES_WHEN_NEW = 8  # about a fifth of a second, in which the slices of a limit that was just edited come back
 _NEVER = float("-inf")
@@ -111,7 +112,8 @@ class Bucket:
         used = self.had - self.held
         pace = used / max(now - self.drew_at, 1)
         lasting = max(pace * _NEAR_LASTS, min(pace * _FAR_LASTS, self.left / _FAR))
-        wanted = int(min(lasting, pace * (self.ends_at - now), 2 * used + needed - debt, MAX_AMOUNT))
+        grown = max(2 * used, min(_FAR_GROWTH * used, self.left / _FAR)) + needed - debt
+        wanted = int(min(lasting, pace * (self.ends_at - now), grown, MAX_AMOUNT))
         allowance, overlap = self.bound.limit.limit, self._overlap(now)
         return Draw(
             self.window, self.kept_until, allowance, self.previous_start, overlap, smallest, needed, wanted, self.loan
@@ -124,6 +126,12 @@ class Bucket:
         self.had, self.drew_at, self.suspect = self.held, now, False
         self.tries_left = max(self.tries_left - 1, 0)
         self.hear(standing, now)
+
+    def amend(self, amount: int) -> None:
+        self.held = saturated(self.held - amount)
+        if amount < 0:  # what comes back is no fall in demand
+            self.had -= amount
+            self.ticked -= amount
 
     def is_idle(self, now: float) -> bool:
         return not self.costs and not 0 <= now - self.used_at < max(_IDLE, 2 * self.gap)
@@ -141,7 +149,8 @@ class Bucket:
         """Also reports a debt."""
         amount, settled = keeping - self.held, max(self.loan - keeping, 0)
         self.held, self.loan = keeping, self.loan - settled
-        self.had += amount
+        # After a recall the next slice starts small again, or a burst that is over would take the last of the limit.
+        self.had = keeping if self.standing.recalled else self.had + amount
         self.ticked += amount
         self.left -= amount
         self.standing = self.standing._replace(drawn=self.standing.drawn + amount)

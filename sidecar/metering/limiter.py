@@ -12,6 +12,7 @@ from sidecar.metering.bucket import FRESH, Bucket
 from sidecar.metering.loans import Loans
 from sidecar.metrics import SPENT_ALONE, Metrics
 from sidecar.store.database import Database
+from sidecar.store.limits import Adjustment
 
 # In milliseconds.
 _REMEMBERED = 600_000  # how long an unused bucket keeps its remainder, in case of an outage
@@ -120,15 +121,28 @@ class Limiter:
         return outcome
 
     async def _refill(self, asks: Asks, patience: float) -> None:
-        refills = [self._loans.refill(bucket, max(amount, 0)) for bucket, amount in asks]
         try:
             async with asyncio.timeout(patience + 0.2):
-                await (refills[0] if len(refills) == 1 else asyncio.gather(*refills))
+                await self._loans.refill(asks)
         except TimeoutError:
             raise Unavailable(_LATE) from None
         except Unavailable as error:
             if isinstance(error, Overloaded) or not self._is_alone():
                 raise
+
+    def amend(self, bounds: Sequence[Bound], costs: Costs, at: int) -> None:
+        """Corrects what a request spent at that time. It is written behind, and refuses nothing."""
+        for bound in bounds:
+            if amount := costs.get(bound.limit.meter):
+                window, ends_at = bound.around(at)
+                bucket = self._buckets.get(bound)
+                if bucket is None or bucket.window != window:
+                    self._loans.owe([Adjustment(window, bound.kept_until(window.starts_at, ends_at), amount)])
+                    continue
+                bucket.amend(amount)
+                self._loans.active[bucket] = None
+                if bucket.held < 0 and bucket.held + bucket.left <= 0 and not bucket.soft:
+                    self._loans.give_back([bucket])  # it has used the limit up, which the others must hear soon
 
     def recall(self, owners: Iterable[str]) -> None:
         """Their limits or credits may have changed, so their slices go back and nothing heard is believed."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from sidecar.clock import Clock
 from sidecar.core.errors import Unavailable
-from sidecar.core.limits import Window
+from sidecar.core.limits import Window, saturated
 from sidecar.metering.bucket import Bucket
 from sidecar.metering.outbox import Outbox
 from sidecar.metrics import Metrics
@@ -39,17 +39,28 @@ class Loans:
         self._sending: dict[Window, Adjustment] = {}
         self._report_ended = asyncio.Event()
 
-    async def refill(self, bucket: Bucket, amount: int) -> None:
-        """Draws, or for an `amount` of 0 only hears. If the row is locked, it returns with nothing gained."""
+    def _ask(self, bucket: Bucket, amount: int) -> asyncio.Future[None]:
         self.active[bucket] = None
-        if not amount:
-            return await self._looks.get(bucket, join=True)
-        bucket.costs += (amount,)
+        return (self._looks if amount <= 0 else self._suspects if bucket.suspect else self._draws).get(
+            bucket, join=True
+        )
+
+    async def refill(self, asks: Sequence[tuple[Bucket, int]]) -> None:
+        """Draws, or where nothing is to be spent only hears. If a row is locked, it returns with nothing gained."""
+        spending, answers = [(bucket, amount) for bucket, amount in asks if amount > 0], []
+        for bucket, amount in spending:
+            bucket.costs += (amount,)
         try:
-            return await (self._suspects if bucket.suspect else self._draws).get(bucket, join=True)
+            for ask in asks:
+                answers.append(self._ask(*ask))
+            for answer in answers:
+                await answer
         finally:
-            at = bucket.costs.index(amount)
-            bucket.costs = bucket.costs[:at] + bucket.costs[at + 1 :]
+            for answer in answers:
+                answer.cancel()  # which also keeps a second failure from being logged
+            for bucket, amount in spending:
+                at = bucket.costs.index(amount)
+                bucket.costs = bucket.costs[:at] + bucket.costs[at + 1 :]
 
     async def _draw(self, buckets: list[Bucket]) -> Mapping[Bucket, None]:
         # Just after an edit, two buckets can share a window. One statement cannot draw twice, so one asks again.
@@ -90,16 +101,16 @@ class Loans:
                 bucket.hear(standing, now)
         return {}
 
-    def _owe(self, adjustments: Iterable[Adjustment]) -> None:
+    def owe(self, adjustments: Iterable[Adjustment]) -> None:
         for new in adjustments:
             if old := self._unsettled.get(new.window):
-                new = new._replace(amount=old.amount + new.amount, settled=old.settled + new.settled)
+                new = new._replace(amount=saturated(old.amount + new.amount), settled=old.settled + new.settled)
             if new.amount or new.settled or old:
                 self._unsettled[new.window] = new
                 self._owing.set()
 
     def give_back(self, buckets: Iterable[Bucket]) -> None:
-        self._owe(bucket.give_back() for bucket in buckets)
+        self.owe(bucket.give_back() for bucket in buckets)
 
     def unsettled(self, window: Window) -> int:
         """What was spent of the slices that wait to go back."""
@@ -121,7 +132,7 @@ class Loans:
                 continue  # its draw settles the loan
             keeping = bucket.worth_keeping(now)
             if keeping is None or keeping < bucket.held:
-                self._owe([bucket.give_back(keeping or 0)])
+                self.owe([bucket.give_back(keeping or 0)])
             if bucket.is_idle(now) or now >= bucket.ends_at:
                 self.active.pop(bucket, None)
 
@@ -142,7 +153,7 @@ class Loans:
         # What is left from a failure goes first. Until it has gone, new amounts merge in memory and do not pile up.
         await self._outbox.send()
         put_off, self._outbox.put_off = self._outbox.put_off, []
-        self._owe(put_off)
+        self.owe(put_off)
         self._outbox.add(limits.adjust, list(self._unsettled.values()))
         self._sending, self._unsettled = self._unsettled, {}
         await self._outbox.send()

@@ -64,6 +64,9 @@ class Usage:
         if costs:
             self._add(tally, costs)
 
+    def amend(self, record: Record, costs: Costs, at: float) -> None:
+        self._add(self._tally(record, at), costs)
+
     def _add(self, tally: Tally, costs: Costs) -> None:
         meters = tally.meters = tally.meters or {}
         for meter, amount in costs.items():

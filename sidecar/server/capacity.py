@@ -30,14 +30,16 @@ class Occupant(Protocol):
 def _raise_descriptor_limit() -> None:
     """The soft limit is often 1,024, for the sake of `select`, which nothing here uses."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 2 * _MOST_CONNECTIONS if hard == resource.RLIM_INFINITY else min(hard, 2 * _MOST_CONNECTIONS)
+    wanted = 3 * _MOST_CONNECTIONS if hard == resource.RLIM_INFINITY else min(hard, 3 * _MOST_CONNECTIONS)
     if 0 <= soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 class Capacity:
-    def __init__(self, pool_size: int) -> None:
+    def __init__(self, pool_size: int, relays: bool) -> None:
+        """Where it `relays`, each connection may need a second descriptor."""
+        self._each = 2 if relays else 1
         _raise_descriptor_limit()
         self._reserved = _OWN_DESCRIPTORS + pool_size
         self._sizes: dict[Occupant, int] = {}  # oldest first
@@ -47,7 +49,8 @@ class Capacity:
     def make_room(self, connections: Collection[Occupant]) -> None:
         """Keeps descriptors free for the store, by closing the connections that will be missed least."""
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        most = _MOST_CONNECTIONS if limit < 0 else min(max(limit - self._reserved, limit // 2), _MOST_CONNECTIONS)
+        most = _MOST_CONNECTIONS if limit < 0 else max(limit - self._reserved, limit // 2) // self._each
+        most = min(most, _MOST_CONNECTIONS)
         if len(connections) > most:
             if not self._has_warned:
                 log.warning("there is room for %d connections, so idle ones are closed. `ulimit -n` is %d", most, limit)

@@ -6,6 +6,7 @@ goes out in one write. The application must leave the framing of a body to the c
 
 import asyncio
 import logging
+import socket
 from collections import deque
 from collections.abc import Iterable
 from http import HTTPStatus
@@ -37,6 +38,8 @@ def _expects_continue(request: Request) -> bool:
 
 
 class Connection(asyncio.Protocol):
+    _step = _PARSED_AT_ONCE
+
     def __init__(self, config: Config, server_state: ServerState, capacity: Capacity, **_: Any) -> None:
         self._capacity = capacity
         self._unread = b""
@@ -57,13 +60,18 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         peer = transport.get_extra_info("peername")
         scheme = "https" if transport.get_extra_info("sslcontext") else "http"
-        scope = {"type": "http", "asgi": {"version": "3.0"}, "scheme": scheme, "client": peer and peer[:2]}
-        self._parser = Parser(scope, self._requests.append)
+        where = {"client": peer and peer[:2]}
+        if transport.get_extra_info("socket").family == socket.AF_UNIX:
+            where = {"client": None, "is_unix": True}
+        self._parser = self._new_parser({"type": "http", "asgi": {"version": "3.0"}, "scheme": scheme, **where})
         self._capacity.make_room(cast(Any, self._server.connections))
         self._server.connections.add(cast(Any, self))
         task = self._loop.create_task(self._serve())
         self._server.tasks.add(task)
         task.add_done_callback(self._server.tasks.discard)
+
+    def _new_parser(self, scope: dict[str, Any]) -> Parser:
+        return Parser(scope, self._requests.append)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._server.connections.discard(cast(Any, self))
@@ -94,7 +102,7 @@ class Connection(asyncio.Protocol):
     def _parse_unread(self) -> None:
         data, at = self._unread, 0
         while at < len(data) and len(self._requests) <= 1:
-            if denial := self._parser.feed(data[at : (at := at + _PARSED_AT_ONCE)]):
+            if denial := self._parser.feed(data[at : (at := at + self._step)]):
                 return self._refuse(denial)
         self._unread = data[at:]
         return None
@@ -165,9 +173,7 @@ class Connection(asyncio.Protocol):
         while not (request.complete or request.body):
             if request.finished or self._transport.is_closing():
                 return {"type": "http.disconnect"}
-            if self._asked_for_body is not request and _expects_continue(request):
-                self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            self._asked_for_body = request
+            self._ask_for_body(request)
             await self._more()
         body, request.body = request.body, b""
         return {"type": "http.request", "body": body, "more_body": not request.complete}
@@ -189,8 +195,7 @@ class Connection(asyncio.Protocol):
         request.finished = True
         if not request.complete:
             request.body = b""
-            # A body that was never asked for may never come, and the next request would be taken for it.
-            request.keep_alive &= self._asked_for_body is request or not _expects_continue(request)
+            request.keep_alive &= self._will_send_body(request)
         if self._retiring:
             request.keep_alive = False
         if message.get("more_body"):
@@ -198,8 +203,18 @@ class Connection(asyncio.Protocol):
             framing = b"transfer-encoding: chunked\r\n" if request.is_1_1 else b""
             self._transport.write(self._head(start["status"], start["headers"], framing, request.keep_alive))
             return await self._send_piece(request, body, True)
-        head = self._head(start["status"], start["headers"], _LENGTH % len(body), request.keep_alive)
+        framing = b"" if start["status"] == 204 else _LENGTH % len(body)
+        head = self._head(start["status"], start["headers"], framing, request.keep_alive)
         return self._transport.write(head if request.scope["method"] == "HEAD" else head + body)
+
+    def _will_send_body(self, request: Request) -> bool:
+        """A body that was never asked for may never come, and the next request would be taken for it."""
+        return self._asked_for_body is request or not _expects_continue(request)
+
+    def _ask_for_body(self, request: Request) -> None:
+        if not self._will_send_body(request):
+            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._asked_for_body = request
 
     async def _send_piece(self, request: Request, piece: bytes, more: bool) -> None:
         if self._transport.is_closing():
@@ -212,10 +227,13 @@ class Connection(asyncio.Protocol):
         while more and self._writing_paused and not self._lost:
             await self._more()
 
-    def _head(self, status: int, headers: Iterable[Header], framing: bytes, keep_alive: bool) -> bytes:
+    def _head(
+        self, status: int, headers: Iterable[Header], framing: bytes, keep_alive: bool, line: bytes = b""
+    ) -> bytes:
         date = self._server.default_headers[0][1]
         closing = b"" if keep_alive else b"connection: close\r\n"
-        return b"%s\r\ndate: %s\r\n%s%s%s\r\n" % (_STATUS_LINES[status], date, header_lines(headers), closing, framing)
+        line = line or _STATUS_LINES[status]
+        return b"%s\r\ndate: %s\r\n%s%s%s\r\n" % (line, date, header_lines(headers), closing, framing)
 
     def _linger(self) -> None:
         """Ends the connection, but reads on for a moment: closing with bytes unread would lose the answer."""

@@ -59,6 +59,12 @@ class Parser:
         self._unparsed = 0  # received since httptools last had something to hand over
         self._may_be_large = False
         self._upgrade_head = b""
+        self.upgrade = b""  # what the latest request to ask for one wants to upgrade to
+
+    @property
+    def target(self) -> bytes:
+        """Of the latest request, as it was sent."""
+        return self._url
 
     def _new_parser(self) -> httptools.HttpRequestParser:
         parser = httptools.HttpRequestParser(self)
@@ -123,6 +129,7 @@ class Parser:
             if scope["method"] == "CONNECT":
                 raise Refused(NOT_HTTP)
             self._upgrade_head = self._head(skipping=b"upgrade")
+            self.upgrade = b",".join(value for name, value in self._headers if name == b"upgrade")
             return
         is_1_1 = parser.get_http_version() == "1.1"
         if self._hosts != 1 and (is_1_1 or self._hosts):

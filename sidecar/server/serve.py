@@ -6,13 +6,17 @@ import shlex
 import shutil
 import signal
 import sys
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 from sidecar.config.load import URL_FILE, Config
+from sidecar.config.reloading import warn_of_headers
 from sidecar.config.secrets import SECRETS_FILE
+from sidecar.core.errors import SetupError
 from sidecar.logs import configure_logging
-from sidecar.server.sockets import bind, tls_context, url_of
-from sidecar.server.supervisor import Supervisor
+from sidecar.server.sockets import bind_both, tls_context, unix_listener, url_of
+from sidecar.server.supervisor import Place, Supervisor
 from sidecar.server.worker import Post, run_worker
 
 log = logging.getLogger(__name__)
@@ -27,7 +31,9 @@ def _own_command() -> str:
     return "sidecar" if on_path and os.path.samefile(on_path, program) else shlex.quote(program)  # noqa: PTH121
 
 
-def _announce(config: Config, url: str) -> None:
+def _announce(config: Config, url: str, gateway_url: str) -> None:
+    if upstream := config.settings.gateway.upstream:
+        log.info("the gateway at %s protects %s", gateway_url, upstream)
     if config.database_url:
         log.info("listening on %s, with PostgreSQL at %s", url, config.database_url.where)
         return
@@ -43,20 +49,26 @@ def _announce(config: Config, url: str) -> None:
 
 def serve(config: Config) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until there is something to reload
-    settings = config.settings.server
+    settings, gateway = config.settings.server, config.settings.gateway
     configure_logging(config.settings.log.level, config.settings.log.format)
     for warning in config.database_url.warnings if config.database_url else ():
         log.warning("%s", warning)
     tls_context(settings)  # so that a bad certificate stops the start before the store is touched
+    warn_of_headers(config.settings)
     # Not shared even with workers, or the port of another sidecar would be joined instead of found taken.
-    listener = bind(settings.host, settings.port)
-    port = listener.getsockname()[1]
-    url = url_of(settings, port)
-    announce = partial(_announce, config, url)
-    if settings.workers == 1:
-        run_worker(config, listener, url, announce, Post())
-    else:
-        listener.close()
-        with bind(settings.host, port, shared=True):  # keeps the port while no worker has it
-            Supervisor(config, port, url).run(announce)
+    listeners = bind_both(config.settings, (settings.port, gateway.port))
+    ports = listeners.main.getsockname()[1], listeners.gateway.getsockname()[1] if listeners.gateway else 0
+    url, gateway_url = url_of(settings, ports[0]), url_of(settings, ports[1], gateway.host)
+    if (gateway.upstream or "").replace("//localhost", "//127.0.0.1") in (url, gateway_url):
+        raise SetupError(
+            f"gateway.upstream is the sidecar itself: move the application or the sidecar off {gateway.upstream}"
+        )
+    announce = partial(_announce, config, url, gateway_url)
+    with unix_listener(settings.unix_socket) as unix:
+        if settings.workers == 1:
+            run_worker(config, replace(listeners, unix=unix), url, announce, Post())
+        else:
+            listeners.close()
+            with closing(bind_both(config.settings, ports, shared=True)):  # keeps the ports while no worker has them
+                Supervisor(config, Place(ports, url, unix)).run(announce)
     log.info("stopped")

@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -21,7 +21,7 @@ from sidecar.config.reloading import reloaded
 from sidecar.core.errors import SetupError
 from sidecar.logs import configure_logging
 from sidecar.metrics import BYTES_PER_WORKER, WORKER_RESTARTS, Metrics
-from sidecar.server.sockets import bind, tls_context
+from sidecar.server.sockets import bind_both, tls_context
 from sidecar.server.worker import GRACE_SECONDS, STOP_SIGNALS, Post, run_worker
 
 log = logging.getLogger(__name__)
@@ -31,8 +31,15 @@ _SIGNALS = (*STOP_SIGNALS, signal.SIGHUP)
 _RESTART_SECONDS = 1  # between starts of one worker
 
 
+@dataclass(frozen=True)
+class Place:
+    ports: tuple[int, int]  # ours, and the gateway's
+    url: str
+    unix: socket.socket | None
+
+
 def _work(
-    config: Config, port: int, url: str, metrics: Any, number: int, ids: tuple[str, str | None], report: Connection
+    config: Config, place: Place, metrics: Any, number: int, ids: tuple[str, str | None], report: Connection
 ) -> None:
     """A worker's main function. It reports None once it serves, or what kept it from starting."""
     configure_logging(config.settings.log.level, config.settings.log.format)
@@ -44,7 +51,8 @@ def _work(
             report.send(problem)
 
     try:
-        run_worker(config, bind(config.settings.server.host, port, shared=True), url, tell, post)
+        listeners = replace(bind_both(config.settings, place.ports, shared=True), unix=place.unix)
+        run_worker(config, listeners, place.url, tell, post)
     except SetupError as error:
         tell(str(error))
         sys.exit(2)
@@ -62,9 +70,9 @@ class _Slot:
 
 
 class Supervisor:
-    def __init__(self, config: Config, port: int, url: str) -> None:
+    def __init__(self, config: Config, place: Place) -> None:
         self._config = config
-        self._place = (port, url)
+        self._place = place
         count = config.settings.server.workers
         self._slots = [_Slot(number) for number in range(count)]
         self._metrics = _SPAWN.RawArray("B", BYTES_PER_WORKER * (count + 1))
@@ -75,7 +83,7 @@ class Supervisor:
     def _start(self, slot: _Slot) -> None:
         slot.process_id = new_process_id()
         slot.report, theirs = _SPAWN.Pipe(duplex=False)
-        arguments = (self._config, *self._place, self._metrics, slot.number, (slot.process_id, slot.dead), theirs)
+        arguments = (self._config, self._place, self._metrics, slot.number, (slot.process_id, slot.dead), theirs)
         slot.process, slot.started_at = _SPAWN.Process(target=_work, args=arguments), time.monotonic()
         # The worker inherits the block and lifts it once it can stop cleanly. Starting the tracker would lift it here.
         resource_tracker.ensure_running()

@@ -7,13 +7,14 @@ import signal
 import socket
 import ssl
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
 import uvicorn
 import uvloop
+from starlette.types import ASGIApp
 
 from sidecar.app import Running, open_app
 from sidecar.clock import Clock
@@ -23,7 +24,8 @@ from sidecar.core.errors import SetupError
 from sidecar.metrics import Metrics
 from sidecar.server.capacity import Capacity
 from sidecar.server.connection import Connection
-from sidecar.server.sockets import cannot_listen, renew_certificate, tls_context
+from sidecar.server.relay_connection import RelayConnection
+from sidecar.server.sockets import Listeners, cannot_listen, renew_certificate, tls_context
 from sidecar.web.application import Application
 
 log = logging.getLogger(__name__)
@@ -46,8 +48,12 @@ class Post:
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, on_ready: Callable[[], None]) -> None:
+    def __init__(
+        self, config: uvicorn.Config, listeners: Listeners, gateway: ASGIApp | None, on_ready: Callable[[], None]
+    ) -> None:
         super().__init__(config)
+        self._listeners = listeners
+        self._gateway = gateway
         self._on_ready = on_ready
 
     @contextmanager
@@ -60,7 +66,22 @@ class _Server(uvicorn.Server):
             await super().startup(sockets)
         except OSError as error:
             raise cannot_listen(self.config.host, self.config.port, error) from None
+        await self._listen_on_the_others()
         self._on_ready()
+
+    async def _listen_on_the_others(self) -> None:
+        loop, config = asyncio.get_running_loop(), self.config
+        ours = partial(cast(Any, config.http), config=config, server_state=self.server_state)
+        if unix := self._listeners.unix:
+            self.servers.append(await loop.create_unix_server(ours, sock=unix, backlog=config.backlog))
+        if (listener := self._listeners.gateway) and self._gateway:
+            relaying = partial(RelayConnection, self._gateway, **ours.keywords)
+            try:
+                server = await loop.create_server(relaying, sock=listener, ssl=config.ssl, backlog=config.backlog)
+            except OSError as error:
+                host, port = listener.getsockname()[:2]
+                raise cannot_listen(host, port, error, for_gateway=True) from None
+            self.servers.append(server)
 
     async def on_tick(self, counter: int) -> bool:
         if counter % _TICKS_PER_SWEEP == 0:
@@ -75,7 +96,12 @@ def _options(app: Application, config: Config) -> uvicorn.Config:
         app,
         host=settings.host,
         port=settings.port,
-        http=cast(Any, partial(Connection, capacity=Capacity(config.settings.store.pool_size))),
+        http=cast(
+            Any,
+            partial(
+                Connection, capacity=Capacity(config.settings.store.pool_size, bool(config.settings.gateway.upstream))
+            ),
+        ),
         interface="asgi3",
         ws="none",
         lifespan="off",
@@ -104,7 +130,7 @@ def _reload(config: Config, running: Running, tls: ssl.SSLContext | None) -> Non
         log.info("reloaded")
 
 
-async def _serve(config: Config, listener: socket.socket, url: str, on_ready: Callable[[], None], post: Post) -> None:
+async def _serve(config: Config, listeners: Listeners, url: str, on_ready: Callable[[], None], post: Post) -> None:
     loop = asyncio.get_running_loop()
     stop: asyncio.Future[int] = loop.create_future()  # with how long to drain
 
@@ -124,7 +150,7 @@ async def _serve(config: Config, listener: socket.socket, url: str, on_ready: Ca
     metrics = Metrics(clock.wall, post.metrics, post.number)
     async with open_app(config, url, clock, metrics, post.process_id, post.predecessor) as running:
         app = running.app
-        server = _Server(_options(app, config), on_ready)
+        server = _Server(_options(app, config), listeners, running.gateway, on_ready)
         loop.add_signal_handler(signal.SIGHUP, _reload, config, running, server.config.ssl)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
 
@@ -136,10 +162,10 @@ async def _serve(config: Config, listener: socket.socket, url: str, on_ready: Ca
         # Few and short collections: what start-up built stays, and cached records hold no cycles.
         gc.freeze()
         gc.set_threshold(10_000)
-        await server.serve([listener])
+        await server.serve([listeners.main])
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
 
 
-def run_worker(config: Config, listener: socket.socket, url: str, on_ready: Callable[[], None], post: Post) -> None:
-    with listener:
-        uvloop.run(_serve(config, listener, url, on_ready, post))
+def run_worker(config: Config, listeners: Listeners, url: str, on_ready: Callable[[], None], post: Post) -> None:
+    with closing(listeners):
+        uvloop.run(_serve(config, listeners, url, on_ready, post))

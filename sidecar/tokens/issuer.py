@@ -68,12 +68,14 @@ class Issuer:
             claims |= {"auth_method": "api_key", "kv": self._legacy_marks}
         return claims
 
-    def issue(self, record: Record, scopes: Sequence[str], ttl: int, now: float) -> Issued:
+    def issue(self, record: Record, scopes: Sequence[str], ttl: int, now: float, for_oauth: bool = False) -> Issued:
         key = self.ring.signer(now)
         issued_at = int(now // 1000)
         expires = min(issued_at + ttl // 1000, record.expires_at // 1000, record.secret_ends_at // 1000)
         token_id = secrets.token_hex(16)
         claims = self._claims(record, scopes) | {"iat": issued_at, "exp": expires, "jti": token_id}
+        if for_oauth:  # under the rest, since tokens.tenant_claim may have either name
+            claims = {"scope": " ".join(scopes), "client_id": record.key_id} | claims
         token = key.sign(claims)
         self._cells[TOKENS_ISSUED] += 1
         return Issued(token, token_id, expires - issued_at, scopes)

@@ -83,7 +83,9 @@ class Exchange:
             await self._issuer.ring.reload()
         now = self._clock.now()
         scopes = record.scopes if ask.scopes is None else ask.scopes
-        issued = self._issuer.issue(record, scopes, min(ask.ttl or self._ttl, self._ttl), now)
+        issued = self._issuer.issue(
+            record, scopes, min(ask.ttl or self._ttl, self._ttl), now, ask.client_id is not None
+        )
         self._usage.note(
             Event(
                 id=new_id(ID_PREFIX, now),

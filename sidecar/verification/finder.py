@@ -1,11 +1,13 @@
 """From a credential to its record."""
 
+from dataclasses import replace
 from hashlib import sha256
 
 from sidecar.cache.records import RecordCache
 from sidecar.core.credentials import Credential, Kind
 from sidecar.core.decision import Facts
 from sidecar.core.keyformat import has_key_shape, is_mistyped
+from sidecar.core.limits import FOREVER
 from sidecar.core.records import Record
 from sidecar.verification.failure_guard import FailureGuard
 from sidecar.verification.shared_keys import SharedKeys
@@ -40,3 +42,12 @@ class Finder:
         if not storable or (key is not None and is_mistyped(key)):
             return None
         return await self._cache.fetch(digest, key, facts.guarded and self._guard.suspects(facts.address))
+
+    async def again(self, credential: Credential, record: Record, facts: Facts) -> Record | None:
+        """What stands behind a credential now. A token's own expiry ends nothing that it has opened."""
+        if record.key_id is None:
+            return replace(await self._cache.in_tenant(record), expires_at=FOREVER)
+        if credential[0] not in _TOKENS:
+            return await self.find(credential, facts)
+        version = (record.key_id, record.key_version)
+        return self._cache.cached(version) or await self._cache.fetch(version)

@@ -7,7 +7,7 @@ from sidecar.clock import Clock
 from sidecar.core.credentials import Credential, Kind
 from sidecar.core.decision import Facts, decide
 from sidecar.core.errors import INVALID_KEY, MISSING_KEY, Code, Denial, Unavailable
-from sidecar.core.limits import REQUESTS, Bound, Quota
+from sidecar.core.limits import REQUESTS, Bound, Costs, Quota
 from sidecar.core.records import Record
 from sidecar.metering.balances import Balances
 from sidecar.metering.limiter import Limiter
@@ -31,6 +31,7 @@ def _over_limit(quota: Quota) -> Denial:
 class Verifier:
     def __init__(self, finder: Finder, limiter: Limiter, balances: Balances, usage: Usage, clock: Clock) -> None:
         self._find = finder.find
+        self._find_again = finder.again
         self._limiter = limiter
         self._balances = balances
         self._usage = usage
@@ -71,6 +72,18 @@ class Verifier:
             known = self._limiter.peek(bounds, now)
             return known or (await self._limiter.spend(bounds, 0))[1]
         return None
+
+    def amend(self, record: Record, costs: Costs, at: int) -> None:
+        """Adds to what an allowed request spent at that time, or gives some of it back."""
+        if record.tenant_id is not None:
+            self._limiter.amend(record.bounds, costs, at)
+            self._usage.amend(record, costs, at)
+
+    async def objection(self, credential: Credential, record: Record, facts: Facts) -> Denial | None:
+        """Why a request that was allowed, and is still open, would be refused now. Limits are left out of it."""
+        current = await self._find_again(credential, record, facts)
+        outcome = INVALID_KEY if current is None else decide(current, facts, self._wall() * 1000)
+        return outcome if isinstance(outcome, Denial) else None
 
     async def explain(self, credential: Credential, facts: Facts) -> tuple[Record | None, Denial | None]:
         """The credential's record and why a request would be refused. Nothing is spent or counted."""

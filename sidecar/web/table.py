@@ -20,6 +20,7 @@ from sidecar.web.api import (
     validate,
 )
 from sidecar.web.api.validate_shapes import NotValidated, NotVerified
+from sidecar.web.check.challenges import PROTECTED_RESOURCE
 from sidecar.web.check.flow import Check
 from sidecar.web.compat import integrations, personal, projects, vendors
 from sidecar.web.console.routes import CONSOLE_ROUTES
@@ -53,6 +54,9 @@ ROUTES = (
     _oauth("POST", "/oauth/introspect", Access.RESOURCE_SERVER, oauth.introspect, meter="introspect"),
     Route("GET", "/.well-known/jwks.json", Access.OPEN, tokens.key_set),
     Route("GET", "/.well-known/oauth-authorization-server", Access.OPEN, oauth.server_metadata),
+    Route("GET", PROTECTED_RESOURCE, Access.OPEN, oauth.resource_metadata, for_discovery=True),
+    Route("GET", f"{PROTECTED_RESOURCE}/{{resource:path}}", Access.OPEN, oauth.resource_metadata, for_discovery=True),
+    _oauth("GET", "/oauth/authorize", Access.OPEN, oauth.authorize, for_discovery=True),
     # A key's holder
     Route("GET", "/v1/self", Access.HOLDER, self_service.describe, meter="self"),
     Route("POST", "/v1/self/revoke", Access.HOLDER, self_service.revoke, meter="self"),
@@ -114,4 +118,5 @@ ROUTES = (
 
 
 def routes_in_use(settings: Settings) -> tuple[Route, ...]:
-    return tuple(route for route in ROUTES if route.switch is None or getattr(settings.compat, route.switch))
+    routes = (route for route in ROUTES if route.switch is None or getattr(settings.compat, route.switch))
+    return tuple(route for route in routes if settings.check.oauth_discovery or not route.for_discovery)

@@ -43,6 +43,9 @@ MATRIX = {
     "POST /oauth/introspect": (SERVICES, "token={secret}"),
     "GET /.well-known/jwks.json": (ANYONE, None),
     "GET /.well-known/oauth-authorization-server": (ANYONE, None),
+    "GET /.well-known/oauth-protected-resource": (ANYONE, None),
+    "GET /.well-known/oauth-protected-resource/{resource:path}": (ANYONE, None),
+    "GET /oauth/authorize": (ANYONE.replace("200", "400"), None),
     "GET /v1/self": (KEYS_OR_TOKENS, None),
     "POST /v1/self/revoke": (KEYS_ALONE, None),
     "POST /v1/keys": (OWNERS, {"tenantId": "{tenantId}", "name": "n"}),
@@ -106,7 +109,8 @@ def test_a_route_cannot_be_added_without_saying_who_may_call_it():
     assert sorted(map(name_of, API_ROUTES)) == sorted(MATRIX)
 
 
-async def test_only_the_tables_routes_are_served(api):
+async def test_only_the_tables_routes_are_served(open_api):
+    api = await open_api(check__oauth_discovery=True)
     served = {route.path for route in api.app._router.routes} | {path.decode() for path in api.app._direct}
 
     assert served == {route.path for route in ROUTES}
@@ -132,7 +136,7 @@ async def status_of(api, route, given, caller, tenant):
     key = await api.create(tenantId=tenant, userId="member" if route.switch == "personal_keys" else None)
     values = {"id": key["id"], "keyId": key["id"], "tenantId": tenant, "projectId": tenant, "userId": "somebody"}
     values |= {"secret": key["key"], "digest": sha256(key["key"]), "caller": caller}
-    target, content = route.path.format(**values), {}
+    target, content = route.path.replace("{resource:path}", "a/b").format(**values), {}
     if isinstance(given, dict):
         content["json"] = {k: v.format(**values) if isinstance(v, str) else v for k, v in given.items()}
     elif given and given.startswith("?"):
@@ -149,6 +153,7 @@ async def test_who_may_call(open_api, route):
         **SHARED | IDENTITY,
         legacy__scopes=["a"],
         keys__self_revoke=True,
+        check__oauth_discovery=True,
         tokens__failures_per_minute=1000,
         routes=[{"path": "/{tenant}"}],
     )

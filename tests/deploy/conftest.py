@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 
-from tests.deploy.proxies import PROXIES, Lab
+from tests.deploy.proxies import FRONTS, Lab
 from tests.deploy.wire import create_key
 from tests.support.stores import SqliteStore
 
@@ -16,9 +16,11 @@ def lab(tmp_path_factory):
         assert "Traceback" not in sidecar.log, sidecar.log
 
 
-@pytest.fixture(params=PROXIES)
+@pytest.fixture(params=[*FRONTS, *(f"{name}+custom" for name in FRONTS)])
 def proxy(request, lab):
-    return lab.proxy(request.param)
+    """Every front, with the usual settings and with `CUSTOM`."""
+    name, _, custom = request.param.partition("+")
+    return lab.proxy(name, custom=bool(custom))
 
 
 @pytest.fixture
@@ -27,6 +29,6 @@ def create(proxy):
 
 
 @pytest.fixture
-def holder(create):
+def holder(proxy, create):
     """Gives the request headers of a new key."""
-    return lambda **fields: {"X-API-Key": create(**fields)["key"]}
+    return lambda **fields: {proxy.key_header: create(**fields)["key"]}

@@ -75,7 +75,9 @@ def test_two_replicas_share_keys_and_either_may_stop(lab, postgres_store, tmp_pa
             for variable, value in SERVICES["proxy"]["environment"].items()
         }
         # The Caddyfile's own addresses lead nowhere, so only the variables can make this work.
-        proxy = stack.enter_context(from_recipe("caddy", tmp_path / "caddy", free_port(), free_port(), (), addresses))
+        proxy = stack.enter_context(
+            from_recipe("caddy", tmp_path / "caddy", free_port(), free_port(), environment=addresses)
+        )
         kept, revoked = create_key(first.port), create_key(second.port)
 
         def outcomes(key, target="/v1/projects/acme/x"):

@@ -1,4 +1,4 @@
-"""What the application is told, behind each real proxy."""
+"""What the application is told, behind the gateway and each real proxy."""
 
 from urllib.parse import quote
 

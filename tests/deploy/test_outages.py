@@ -52,7 +52,7 @@ def test_the_sidecars_503_reaches_the_client(lab, secret, postgres):
         postgres.psql("postgres", f"ALTER DATABASE {database} ALLOW_CONNECTIONS true")
 
     assert outcomes(uncached) == dict.fromkeys(PROXIES, UNAVAILABLE)
-    assert [reply.headers.get_all("retry-after") for reply in uncached.values()] == [["1"]] * 4
+    assert [reply.headers.get_all("retry-after") for reply in uncached.values()] == [["1"]] * len(PROXIES)
     # Envoy discards the body, and its recipe supplies one.
     assert [name for name, reply in uncached.items() if "reason" not in reply.json["details"]] == ["envoy"]
     assert outcomes(cached) == dict.fromkeys(PROXIES, (200, "app"))
@@ -73,7 +73,7 @@ def test_nothing_passes_while_the_sidecar_is_down_and_no_key_is_logged(lab, secr
 
 
 def test_nothing_passes_while_the_sidecar_hangs(lab, secret):
-    names = ("nginx", "caddy", "envoy")  # Traefik has no setting for how long it waits
+    names = ("nginx", "caddy", "envoy", "haproxy")  # Traefik has no setting for how long it waits
     for sidecar in lab.sidecars.values():
         sidecar.process.send_signal(signal.SIGSTOP)
     try:
@@ -83,8 +83,8 @@ def test_nothing_passes_while_the_sidecar_hangs(lab, secret):
             sidecar.process.send_signal(signal.SIGCONT)
 
 
-@pytest.mark.parametrize(("name", "status"), [("nginx", 502), ("caddy", 502), ("envoy", 503), ("traefik", 502)])
-def test_a_missing_application_is_not_blamed_on_the_check_and_no_key_is_logged(lab, secret, tmp_path, name, status):
+@pytest.mark.parametrize("name", PROXIES)
+def test_a_missing_application_is_not_blamed_on_the_check_and_no_key_is_logged(lab, secret, tmp_path, name):
     with from_recipe(name, tmp_path / name, lab.proxy(name).sidecar.port, free_port()) as proxy:
-        assert proxy.ask("/a", api_key(secret)).outcome == (status, None)
+        assert proxy.ask("/a", api_key(secret)).outcome == (502, None if name == "traefik" else "UPSTREAM_UNAVAILABLE")
     assert secret not in proxy.log

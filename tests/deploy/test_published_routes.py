@@ -22,6 +22,7 @@ BLOCKS = {
     "compat": {path for path, route in TABLE.items() if route.switch},
 }
 BOTH = tuple(BLOCKS)
+BLOCKS["billing"] = {path for path in TABLE if re.match(r"/v1/(plans|usage)", path)}
 
 
 def sent_to_sidecar(proxy, target):
@@ -35,7 +36,7 @@ def sent_to_sidecar(proxy, target):
 
 
 @pytest.mark.parametrize("name", PROXIES)
-@pytest.mark.parametrize("blocks", [(), ("manage",), BOTH])
+@pytest.mark.parametrize("blocks", [(), ("manage",), BOTH, ("billing",)])
 def test_exactly_the_chosen_routes_are_published(lab, name, blocks):
     proxy = lab.proxy(name, *blocks)
     published = PUBLIC.union(*(BLOCKS[block] for block in blocks))

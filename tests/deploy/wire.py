@@ -4,15 +4,19 @@ import json
 import socket
 import socketserver
 import threading
+import time
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPMessage
 from http.server import BaseHTTPRequestHandler
 
+import wsproto
+from wsproto import events
+
 from tests.support.api import ADMIN
 from tests.support.programs import free_port
 
-CLIENT, BALANCER = "127.0.0.2", "127.0.0.3"
+CLIENT, BALANCER, BALANCERS = "127.0.0.2", "127.0.8.3", "127.0.8.0/24"
 
 
 @dataclass
@@ -82,24 +86,66 @@ class Echo(BaseHTTPRequestHandler):
     def __getattr__(self, name):
         if not name.startswith("do_"):
             raise AttributeError(name)
-        return self._switch_protocols if self.path == "/socket" else self._describe
+        if "sec-websocket-key" in self.headers:
+            return self._websocket
+        return self._events if self.path == "/events" else self._describe
 
-    def _describe(self):
-        received = len(self.rfile.read(int(self.headers.get("content-length", 0))))
+    def _pieces(self):
+        if "transfer-encoding" in self.headers:
+            while size := int(self.rfile.readline(), 16):
+                yield self.rfile.read(size + 2)[:-2]
+            self.rfile.readline()
+        left = int(self.headers.get("content-length", 0))
+        while left and (piece := self.rfile.read1(left)):
+            left -= len(piece)
+            yield piece
+
+    def _description(self, received=0):
         headers = [(name.lower(), value) for name, value in self.headers.items()]
         target = self.requestline.split()[1]
-        body = json.dumps({"method": self.command, "target": target, "headers": headers, "received": received})
+        return json.dumps({"method": self.command, "target": target, "headers": headers, "received": received})
+
+    def _describe(self):
+        received = 0
+        for piece in self._pieces():
+            received += len(piece)
+            if "x-tell" in self.headers:
+                self.server.gate.put(received)
+        body = self._description(received)
+        time.sleep(float(self.headers.get("x-wait", 0)))
         self.send_response(int(self.headers.get("x-answer-with", 200)))
+        if size := int(self.headers.get("x-set-cookie", 0)):
+            self.send_header("Set-Cookie", "a=" + "b" * size)
+            self.send_header("X-Auth-Charge", "tokens=1")
         for name, value in {"X-Echo": 1, "Content-Type": "application/json", "Content-Length": len(body)}.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body.encode())
 
-    def _switch_protocols(self):
-        self.wfile.write(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
-        self.wfile.write(self.rfile.readline())
-        self.close_connection = True
+    def _events(self):
+        """Sends each text that is put in the server's `gate`, until an empty one."""
+        self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n")
+        while text := self.server.gate.get(timeout=600):
+            event = f"data: {text}\n\n".encode()
+            self.wfile.write(b"%x\r\n%s\r\n" % (len(event), event))
+        self.wfile.write(b"0\r\n\r\n")
+
+    def _websocket(self):
+        """Describes the handshake, and then echoes."""
+        self.close_connection, side = True, wsproto.WSConnection(wsproto.ConnectionType.SERVER)
+        side.initiate_upgrade_connection([(n.encode(), v.encode()) for n, v in self.headers.items()], self.path)
+        chosen = next((name for name in next(side.events()).subprotocols if name == "chat"), None)
+        self.wfile.write(
+            side.send(events.AcceptConnection(chosen)) + side.send(events.TextMessage(self._description()))
+        )
+        with suppress(OSError):
+            while data := self.rfile.read1():
+                side.receive_data(data)
+                for event in side.events():
+                    self.wfile.write(side.send(event if isinstance(event, events.Message) else event.response()))
+                    if isinstance(event, events.CloseConnection):
+                        return
 
     def log_message(self, *_):
         pass
@@ -127,9 +173,14 @@ def _relay(source, sink, copy):
         sink.shutdown(socket.SHUT_RDWR)
 
 
+class _Server(socketserver.ThreadingTCPServer):
+    allow_reuse_address = True
+    request_queue_size = 128
+
+
 @contextmanager
-def serving(handler, **attributes):
-    with socketserver.ThreadingTCPServer(("127.0.0.1", free_port()), handler) as server:
+def serving(handler, port=None, **attributes):
+    with _Server(("127.0.0.1", port or free_port()), handler) as server:
         vars(server).update(attributes, daemon_threads=True, port=server.server_address[1])
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         try:

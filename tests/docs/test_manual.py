@@ -5,9 +5,10 @@ import tomllib
 
 import pytest
 
+from sidecar.config.guarding import Route
 from sidecar.config.load import SETTING_NAMES, load_settings
 from sidecar.config.secrets import VARIABLES
-from sidecar.config.settings import Route, Settings
+from sidecar.config.settings import Settings
 from sidecar.core.errors import Code
 from sidecar.core.records import EventType
 from sidecar.web.table import ROUTES

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.deploy.wire import Echo, serving
 from tests.support.manual import blocks, page
 from tests.support.processes import COMMAND, Sidecar
-from tests.support.programs import clean_environment, need
+from tests.support.programs import clean_environment, free_port, need
 
 STRICT = 'set -euo pipefail\ncurl() { command curl --fail-with-body "$@"; }\n'
 
@@ -16,14 +17,16 @@ STRICT = 'set -euo pipefail\ncurl() { command curl --fail-with-body "$@"; }\n'
 def home(tmp_path_factory):
     directory = tmp_path_factory.mktemp("manual")
     (directory / ".venv").symlink_to(Path(COMMAND).parents[1])
-    with Sidecar({}, directory) as sidecar:
-        yield directory, sidecar.url
+    with serving(Echo) as application:
+        gateway = ("--upstream", f"http://127.0.0.1:{application.port}", "--gateway-port", port := free_port())
+        with Sidecar({}, directory, *gateway) as sidecar:
+            yield directory, sidecar.url, port
 
 
 @pytest.mark.parametrize(
     ("name", "printed"),
     [
-        ("README.md", '{"valid":true,"code":"VALID","principal":"integration","tenantId":"acme","keyId":"key_'),
+        ("README.md", '["x-auth-tenant", "acme"]'),
         ("docs/calling.md", '"projectId":"acme"'),
         ("docs/managing-keys.md", "api_key_revoked"),
         ("docs/selling.md", "globex,,tokens,1234"),
@@ -33,7 +36,7 @@ def home(tmp_path_factory):
     ],
 )
 def test_a_pages_commands(home, name, printed):
-    directory, url = home
+    directory, url, gateway_port = home
     need("curl"), need("jq")
     script = "".join(block for block in blocks(page(name), "sh") if not block.startswith("make serve"))
     for block in blocks(page(name), "python"):
@@ -41,6 +44,7 @@ def test_a_pages_commands(home, name, printed):
     environment = clean_environment()
     environment["PATH"] = f"{Path(COMMAND).parent}:{environment['PATH']}"
 
+    script = script.replace(":8080/", f":{gateway_port}/").replace('  # {"code"', "|| [ $? = 22 ]  #")  # a refusal
     command = ["bash", "-c", STRICT + script.replace("http://127.0.0.1:8470", url)]
     done = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
 

@@ -2,19 +2,30 @@
 
 import io
 import ipaddress
+import posixpath
 import re
 from contextlib import suppress
+from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
+from yarl import URL
+
 from sidecar.config.database_url import parse_database_url
+from sidecar.config.guarding import Check
 from sidecar.core import addresses, keyformat, times
-from sidecar.core.errors import SetupError
+from sidecar.core.credentials import NO_CREDENTIAL
+from sidecar.core.errors import Refused, SetupError
 from sidecar.core.limits import check_window, window_around
 from sidecar.core.paths import ENCODED_SLASH, read_host, read_path
+from sidecar.core.rules import Rule, Rules
 from sidecar.maintenance.importing.options import Options
 from sidecar.maintenance.importing.reader import read_entries
 from sidecar.maintenance.importing.report import Report
 from sidecar.server.parser import MAX_HEAD, MAX_HEADERS, Parser
+from sidecar.web.check.sources import Sources
+from sidecar.web.gateway.bills import read_charge_header
+from sidecar.web.gateway.figures import Figures
+from sidecar.web.gateway.outgoing import read_request_line
 
 NOW = 1_800_000_000_000
 
@@ -100,11 +111,53 @@ def http(data):
     assert len(data) > MAX_HEAD or data.count(b"\n") > MAX_HEADERS or parse(len(data) or 1) == parse(7)
 
 
+def figures(data):
+    def found(size):
+        reader = Figures(["usage.total", "count"])
+        for at in range(0, len(data), size):
+            reader.feed(data[at : at + size])
+        reader.end()
+        return reader.found
+
+    assert found(len(data) or 1) == found(3) and all(0 <= figure < 2**53 for figure in found(1).values())
+    assert all(amount >= 0 for amount in (read_charge_header(data) or {}).values())
+
+
+def raw_tails(data):
+    with suppress(ValueError):
+        if (found := RAW_TAIL_RULES.find("GET", "", data, False)) and found[0].raw_tail:
+            path = data.partition(b"?")[0].decode()
+            for _ in range(5):
+                path = unquote(path)
+                tidy = posixpath.normpath(re.sub(";[^/]*", "", path.replace("\\", "/"))).lower()
+                assert f"{tidy}/".startswith("/files/") and not f"{tidy}/".startswith("/files/secret/")
+
+
+def relayed_targets(data):
+    scope = {"target": data, "is_1_1": True}
+    with suppress(Refused):
+        read_request_line(scope, {b"host": b"a"})
+        target = SOURCES.without_key(scope["target"])
+        assert URL("http://a").with_path(target.decode(), encoded=True).raw_path_qs.encode() == target
+        assert target.startswith(b"/") and SOURCES.read({}, target) == NO_CREDENTIAL
+    headers = dict.fromkeys((b"authorization", b"sec-websocket-protocol"), data)
+    assert SOURCES.own_authorization(headers, data) in (None, data)
+
+
+RAW_TAIL_RULES = Rules([Rule(("files", "secret", "**")), Rule(("files", "**"), raw_tail=True)])
+SOURCES = Sources(
+    Check(credentials=["basic", "authorization:Bearer", "query:key", "subprotocol:key."]),
+    SimpleNamespace(principal_of=lambda credential: None),
+    None,
+)
 HASH = b"ab" * 32
 SAMPLES = {
     keys: [b"sck_" + b"0" * 49, b"sk_int_abcdefghijkl_" + b"x" * 49, b"slk_", b"co_sk_"],
     networks: [b"10.0.0.0/8", b"::ffff:10.0.0.0/104", b"[2001:db8::1%eth0]:80, 192.0.2.1:1", b"2001:db8::/32"],
     paths: [b"/a/%C3%A9%2Fb/?x=..", b"/a/%2e%2E/b;c", b"Example.com.:80", b"[::1]:1"],
+    figures: [b'data: {"usage":\r\ndata: {"total": 12}}\r\n\r\n', b'[{"count": 1.5}]\n{"count": 2}', b"a=1, b.c=20"],
+    raw_tails: [b"/files/a%2F%252e.%3Bb/secret?x", b"/files/%2Fsecre%2574s", b"/files/secrets%5C"],
+    relayed_targets: [b"/a?b&k%65y=1&c=%zz", b"HTTP://h:1?key", b"Basic dTprZXk=", b"chat, key.1"],
     durations: [b"1.5h", b"500ms", b"month", b"2030-01-31T12:00:00.5+01:00"],
     database_urls: [b"'postgres+asyncpg://u:p@[::1]:1,h/d?ssl=true&sslrootcert=system&schema=s'", b"@a/?b=#"],
     import_files: [

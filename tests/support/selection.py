@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import pytest
 
-SLOW_FOLDERS = {"e2e", "deploy", "faults"}
+SLOW_FOLDERS = {"e2e", "deploy", "faults", "gateway"}
 # These start other programs.
 SLOW_FIXTURES = {"postgres", "postgres_store", "start_sidecar", "page"}
 

@@ -1,4 +1,4 @@
-"""OAuth 2.0: client credentials (RFC 6749), introspection (RFC 7662) and server metadata (RFC 8414)."""
+"""OAuth 2.0: client credentials (RFC 6749), introspection (RFC 7662) and metadata (RFC 8414 and 9728)."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -68,6 +68,7 @@ class Introspection(Snake):
 
 class ServerMetadata(Snake):
     issuer: str
+    authorization_endpoint: str = Field(description="Some clients demand one. No grant uses it")
     token_endpoint: str
     introspection_endpoint: str
     jwks_uri: str
@@ -75,6 +76,12 @@ class ServerMetadata(Snake):
     response_types_supported: tuple[str, ...] = ()
     token_endpoint_auth_methods_supported: tuple[str, ...] = _LOGINS
     introspection_endpoint_auth_methods_supported: tuple[str, ...] = _LOGINS[:1]
+
+
+class ResourceMetadata(Snake):
+    resource: str
+    authorization_servers: tuple[str, ...]
+    bearer_methods_supported: tuple[str, ...] = ("header",)
 
 
 class OAuthProblem(Problem):
@@ -142,10 +149,26 @@ async def introspect(call: Call, form: IntrospectionRequest) -> Introspection:
 async def server_metadata(call: Call) -> ServerMetadata:
     """Describe this authorization server."""
     call.extra_headers.append(BRIEFLY_CACHED)
-    url = call.services.public_url
+    url = call.public_url
     return ServerMetadata(
-        issuer=call.services.issuer.name,
+        # A client refuses metadata whose issuer is not where it looked.
+        issuer=url if "origin" in call.scope else call.services.issuer.name,
+        authorization_endpoint=f"{url}/oauth/authorize",
         token_endpoint=f"{url}/oauth/token",
         introspection_endpoint=f"{url}/oauth/introspect",
         jwks_uri=f"{url}/.well-known/jwks.json",
     )
+
+
+async def resource_metadata(call: Call, resource: str | None = None) -> ResourceMetadata:
+    """Say where a client gets a token for the protected application."""
+    call.extra_headers.append(BRIEFLY_CACHED)
+    path = "" if resource is None else "/" + call.scope["path_params"]["resource"]  # as it was sent
+    origin = call.scope.get("origin") or call.public_url
+    return ResourceMetadata(resource=origin + path, authorization_servers=(call.public_url,))
+
+
+async def authorize(call: Call) -> Answer:
+    """Say that nobody signs in here."""
+    text = f"There is no sign-in here. Send an API key as a bearer token, or use {_GRANT} with its id and the key"
+    raise refusal(Code.BAD_REQUEST, text, error="unsupported_response_type")

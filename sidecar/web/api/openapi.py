@@ -68,7 +68,7 @@ def _query_defaults(route: Route) -> dict[str, Any]:
 
 def _parameters(route: Route, query: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     name_schema = {"type": "string", "minLength": 1, "maxLength": MAX_NAME}
-    for name in re.findall(r"{(\w+)}", route.path):
+    for name in re.findall(r"{(\w+)", route.path):
         yield {"name": name, "in": "path", "required": True, "schema": name_schema}
     defaults = _query_defaults(route)
     for name, schema in query.get("properties", {}).items():
@@ -123,7 +123,9 @@ def document(routes: tuple[Route, ...]) -> bytes:
     paths: dict[str, dict[str, Any]] = {}
     for route in routes:
         for method in _ANY_METHOD if route.method == "*" else [route.method.lower()]:
-            paths.setdefault(route.path, {})[method] = _operation(route, method, schemas, top["$defs"])
+            paths.setdefault(route.path.replace(":path}", "}"), {})[method] = _operation(
+                route, method, schemas, top["$defs"]
+            )
     return as_bytes(
         {
             "openapi": "3.1.0",

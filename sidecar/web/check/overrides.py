@@ -1,8 +1,9 @@
 """The headers with which a client has an application take its request for another method."""
 
+from sidecar.core.header_names import OVERRIDES
 from sidecar.web.http.headers import Headers
 
-_NAMES = {name.lower().encode(): name for name in ("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override")}
+_NAMES = {name.lower().encode(): name for name in OVERRIDES}
 
 OVERRIDE_HEADERS = frozenset(_NAMES)
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import accumulate
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
@@ -21,7 +22,9 @@ MAX_BODY = 256 * 1024
 MAX_NESTING = 16
 _MOST_FIELDS = 100
 _ARRAY, _OBJECT = b"[{"
-_STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|([\[{])|([\]}])', re.DOTALL)
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_AS_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[{]}"))
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -43,11 +46,9 @@ async def read_body(receive: Receive, headers: Headers) -> bytes:
 
 
 def _check_nesting(body: bytes) -> None:
-    depth = 0
-    for token in _STRING_OR_BRACKET.finditer(body):
-        depth += bool(token[1]) - bool(token[2])
-        if depth > MAX_NESTING:
-            raise bad_request("body", f"JSON may nest at most {MAX_NESTING} deep")
+    steps = memoryview(_STRING.sub(b"", body).translate(_AS_STEPS, _NOT_BRACKETS)).cast("b")
+    if max(accumulate(steps), default=0) > MAX_NESTING:
+        raise bad_request("body", f"JSON may nest at most {MAX_NESTING} deep")
 
 
 def _texts(value: Any, path: str) -> Iterator[tuple[str, str]]:

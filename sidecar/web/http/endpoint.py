@@ -12,21 +12,22 @@ from pydantic.alias_generators import to_snake
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from sidecar.core.addresses import compile_ranges
 from sidecar.core.errors import Code, Denial, bad_request
 from sidecar.core.fields import NAME_RULE, is_name
 from sidecar.metrics import RouteMeter
 from sidecar.web.http.admission import admit
 from sidecar.web.http.answers import NO_STORE, Answer, denial_answer, denial_of, json_answer
 from sidecar.web.http.bodies import json_parser, parse_pairs, read_body
+from sidecar.web.http.cors import cors_for
 from sidecar.web.http.crowding import Crowd, asking_as, party_of
-from sidecar.web.http.headers import address_of, credential_of, headers_of, peer_of
+from sidecar.web.http.headers import address_of, credential_of, headers_of, peer_of, trusted_ranges
 from sidecar.web.http.routing import Access, Call, Handler, Route
 from sidecar.web.http.services import Services
 from sidecar.web.http.streams import Streamed
 
 _SENT_WHOLE = 64 * 1024
 _LARGE_BODY = 8 * 1024
+_FOR_BROWSERS = (Access.OPEN, Access.HOLDER, Access.MANAGER)
 
 Rest = AsyncIterator[bytes] | None
 
@@ -96,10 +97,12 @@ class Endpoint:
     def __init__(self, services: Services, routes: Sequence[Route], crowd: Crowd) -> None:
         self._crowd = crowd
         self._services = services
-        self._trusted = compile_ranges(services.settings.server.trusted_proxies)
+        self._trusted = trusted_ranges(services.settings.server.trusted_proxies)
         self._routes = {route.method: route for route in routes}
         if "GET" in self._routes:
             self._routes["HEAD"] = self._routes["GET"]
+        is_for_browsers = any(route.access in _FOR_BROWSERS for route in routes)
+        self._cors = cors_for(services.settings.cors.origins) if is_for_browsers else None
         self._meters = {route.meter: RouteMeter(services.metrics, route.meter) for route in routes if route.meter}
 
     def _call(self, route: Route, scope: Scope, receive: Receive) -> Call:
@@ -128,14 +131,14 @@ class Endpoint:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         route = self._routes.get(scope["method"])
         if route is None:
-            return await send_answer(
-                send, denial_answer(Denial(Code.METHOD_NOT_ALLOWED, {"allowed": sorted(self._routes)}))
-            )
+            preflight = self._cors.preflight(scope["method"], headers_of(scope)) if self._cors else None
+            refused = Denial(Code.METHOD_NOT_ALLOWED, {"allowed": sorted(self._routes)})
+            return await send_answer(send, preflight or denial_answer(refused))
         started = perf_counter()
         call = self._call(route, scope, receive)
         with ExitStack() as stack:
             (status, headers, body), rest = await self._answer(route, call, stack)
-            headers = [*headers, *call.extra_headers]
+            headers = [*headers, *call.extra_headers, *(self._cors.headers(call.headers) if self._cors else ())]
             if NO_STORE[0] not in dict(headers):
                 headers.append(NO_STORE)
             if route.meter:

@@ -1,14 +1,14 @@
 """What a request's headers say: its credential, its tenant, where it comes from."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from urllib.parse import urlsplit
 
 from starlette.types import Scope
 
-from sidecar.core.addresses import Ranges, client_address, parse_address
-from sidecar.core.credentials import NO_CREDENTIAL, Credential, Kind, bearer
+from sidecar.core.addresses import UNIX_PEER, Ranges, client_address, compile_ranges, parse_address
+from sidecar.core.credentials import AMBIGUOUS, NO_CREDENTIAL, Credential, Kind, bearer
 from sidecar.core.errors import Code, Denial
 from sidecar.core.principals import Principal
 from sidecar.verification.shared_keys import SharedKeys
@@ -17,7 +17,6 @@ Headers = Mapping[bytes, bytes]
 
 SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
 CROSS_SITE = Denial(Code.FORBIDDEN, text="A cookie does not authorize a change that another site asks for")
-_AMBIGUOUS: Credential = (Kind.AMBIGUOUS, "")
 _OUR_SCHEMES = re.compile(r"(?:^|,)\s*(?:bearer|apikey)\b", re.IGNORECASE)
 _KEY = Kind.KEY
 _parse_peer = lru_cache(maxsize=1024)(parse_address)
@@ -42,12 +41,19 @@ def text_of(headers: Headers, name: bytes) -> str | None:
 
 def peer_of(scope: Scope) -> int | None:
     client = scope.get("client")
-    return _parse_peer(client[0]) if client else None
+    return _parse_peer(client[0]) if client else UNIX_PEER if scope.get("is_unix") else None
+
+
+def trusted_ranges(networks: Iterable[str]) -> Ranges:
+    """Whoever can open the Unix socket is trusted too."""
+    return (UNIX_PEER, UNIX_PEER + 1, *compile_ranges(networks))
 
 
 def address_of(peer: int | None, headers: Headers, trusted: Ranges) -> int | None:
     hops = headers.get(b"x-forwarded-for")
-    return peer if hops is None else client_address(peer, hops.decode("latin-1"), trusted)
+    if hops is None:
+        return None if peer == UNIX_PEER else peer
+    return client_address(peer, hops.decode("latin-1"), trusted)
 
 
 def cookie_values(headers: Headers, name: str) -> set[str]:
@@ -59,7 +65,7 @@ def _authorization(headers: Headers) -> Credential | None:
     """None for another scheme, which is meant for somebody else."""
     line = text_of(headers, b"authorization") or ""
     if "," in line:
-        return _AMBIGUOUS if _OUR_SCHEMES.search(line) else None
+        return AMBIGUOUS if _OUR_SCHEMES.search(line) else None
     match line.split(None, 1):
         case [scheme, value] if scheme.lower() == "bearer":
             return bearer(value.strip())
@@ -68,11 +74,11 @@ def _authorization(headers: Headers) -> Credential | None:
     return None
 
 
-def _cookie(headers: Headers, name: str | None) -> Credential | None:
+def cookie_credential(headers: Headers, name: str | None) -> Credential | None:
     values = cookie_values(headers, name) if name else None
     if not values:
         return None
-    return (Kind.COOKIE, values.pop()) if len(values) == 1 else _AMBIGUOUS
+    return (Kind.COOKIE, values.pop()) if len(values) == 1 else AMBIGUOUS
 
 
 def credential_of(headers: Headers, shared: SharedKeys, cookie: str | None = None, for_job: bool = False) -> Credential:
@@ -82,11 +88,11 @@ def credential_of(headers: Headers, shared: SharedKeys, cookie: str | None = Non
     if line := headers.get(b"x-api-key"):
         key = line.decode("latin-1")  # a key is ASCII, and anything else is refused later
         if "," in key:
-            return _AMBIGUOUS
+            return AMBIGUOUS
         if (cookie or b"authorization" in headers) and shared.principal_of((_KEY, key)) is Principal.APP:
-            return _authorization(headers) or _cookie(headers, cookie) or (_KEY, key)
+            return _authorization(headers) or cookie_credential(headers, cookie) or (_KEY, key)
         return _KEY, key
-    if credential := _authorization(headers) or _cookie(headers, cookie):
+    if credential := _authorization(headers) or cookie_credential(headers, cookie):
         return credential
     job = text_of(headers, b"x-job-secret")
     return (Kind.JOB, job) if job else NO_CREDENTIAL

@@ -53,6 +53,11 @@ class Call:
         return self.services.clock.now()
 
     @property
+    def public_url(self) -> str:
+        """Where the caller reaches our routes. Through the gateway, that is known without a setting."""
+        return self.services.settings.server.public_url or self.scope.get("origin") or self.services.public_url
+
+    @property
     def actor(self) -> Actor:
         assert self.caller is not None, "this route admits callers who are not actors"
         return self.caller
@@ -92,6 +97,7 @@ class Route:
     status: int = 200
     meter: str | None = None  # the `route` label of its decisions
     switch: str | None = None  # the setting under `compat` that turns it off
+    for_discovery: bool = False  # there only with `check.oauth_discovery`
     refuse: Callable[[Denial], Answer] = denial_answer
     error_page: Callable[[Call, Denial], Answer] | None = None  # for browsers, in place of `refuse`
     problem: type[BaseModel] = Problem

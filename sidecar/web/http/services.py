@@ -1,6 +1,6 @@
 """The services that handlers get: everything that a route can call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sidecar.clock import Clock
 from sidecar.config.settings import Settings
@@ -30,6 +30,7 @@ from sidecar.verification.verifier import Verifier
 class Services:
     settings: Settings
     public_url: str
+    upstream_authorization: str | None = field(repr=False)
     clock: Clock
     metrics: Metrics
     shared_keys: SharedKeys

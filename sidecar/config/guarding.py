@@ -1,0 +1,176 @@
+"""The settings that guard an application, behind the gateway or behind a proxy."""
+
+import re
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
+
+from sidecar.config.sections import Section, Ttl, Url
+from sidecar.core.fields import Cost, Duration, Meter, MeterCosts, Name, Network, Scopes
+from sidecar.core.header_names import IDENTITY, is_reserved, plain
+from sidecar.core.paths import read_host
+from sidecar.core.principals import Principal
+from sidecar.core.rules import DEFAULT_PRINCIPALS, Rule, split_pattern
+from sidecar.core.times import MINUTE, SECOND
+
+DEFAULT_CREDENTIALS = ["header:X-API-Key", "authorization:Bearer", "authorization:ApiKey"]
+_SOURCE = r"basic|header:[\w-]+|authorization:[\w.-]+|query:[\w.\[\]$-]+|subprotocol:[\w.+~-]+"
+_FIELDS = ("principal", "keyId", "tenantId", "userId", "scopes", "adapter", "expiresAt", "plan", "tenantMetadata")
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+
+
+def _check_source(source: str) -> str:
+    if not re.fullmatch(_SOURCE, source, re.ASCII):
+        raise ValueError("expected header:NAME, authorization:SCHEME, basic, query:NAME or subprotocol:PREFIX")
+    kind, _, name = source.partition(":")
+    if kind == "header" and is_reserved(name):
+        raise ValueError(f"{name} has another job, and cannot carry a key")
+    return source
+
+
+def _check_headers(headers: dict[str, str]) -> dict[str, str]:
+    for name, field in headers.items():
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(-[A-Za-z0-9]+)*", name):
+            raise ValueError(f"{name!r}: a header's name is made of letters, digits and hyphens")
+        if is_reserved(name) or plain(name) in map(plain, (*IDENTITY, "Authorization")):
+            raise ValueError(f"{name} has another job")
+        if field.partition(".")[0] == "metadata":
+            raise ValueError(f"{name}: a tenant's own users can edit a key's metadata, so use tenantMetadata")
+        if field not in _FIELDS and not re.fullmatch(r"tenantMetadata(\.[^.]+)+", field):
+            raise ValueError(f"{name}: expected one of {', '.join(_FIELDS)}, or a path like tenantMetadata.region")
+    if len(set(map(plain, headers))) < len(headers):
+        raise ValueError("a header is named twice")
+    return headers
+
+
+def _bare_origin(url: str) -> str:
+    """As a browser sends it."""
+    parts = urlsplit(url.lower())
+    if parts.path not in ("", "/") or re.search(r"[?#@]", url):
+        raise ValueError("give only a scheme, a host and a port, like https://app.example or http://127.0.0.1:3000")
+    host = read_host(parts.netloc.encode())
+    return f"{parts.scheme}://{host}" + ("" if parts.port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{parts.port}")
+
+
+def _check_origin(origin: str) -> str:
+    if origin == "*":
+        return origin
+    if re.fullmatch(r"https?://[^*]+", origin, re.IGNORECASE):
+        return _bare_origin(origin)
+    if re.fullmatch(r"[a-z][a-z0-9+.-]*://[A-Za-z0-9.-]+(:[0-9]+)?", origin):  # an extension's, or an app's
+        return origin
+    raise ValueError("expected * or an origin like https://app.example, with no wildcard in it")
+
+
+class Check(Section):
+    dialect: Literal["forwarded", "original-url", "envoy"] = "forwarded"
+    credentials: list[Annotated[str, AfterValidator(_check_source)]] = Field(DEFAULT_CREDENTIALS, min_length=1)
+    keep_authorization: bool = False
+    headers: Annotated[dict[str, str], AfterValidator(_check_headers)] = {}
+    enforce: bool = True
+    oauth_discovery: bool = False
+    issue_token: bool = False
+    token_ttl: Ttl = MINUTE
+    accept_cookie: bool = False
+    plain_statuses: bool = False
+    allow_preflight: bool = False
+    allow_encoded_slashes: bool = False
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if both := [name for name in self.headers if plain(name) in map(plain, self.sources("header"))]:
+            raise ValueError(f"{both[0]} is in both headers and credentials")
+        return self
+
+    def sources(self, kind: str) -> list[str]:
+        """The names that `credentials` gives for one kind of place."""
+        return [source.partition(":")[2] for source in self.credentials if source.partition(":")[0] == kind]
+
+    @property
+    def secret_headers(self) -> list[str]:
+        """Those that may hold a credential, and are kept from the application."""
+        names = ("Authorization", "X-Job-Secret")
+        return list({name.lower(): name for name in (*self.sources("header"), *names)}.values())
+
+
+class Gateway(Section):
+    upstream: Annotated[Url, AfterValidator(_bare_origin)] | None = None
+    host: Name = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 8080
+    trusted_proxies: list[Network] = []
+    preserve_host: bool = False
+    timeout: Annotated[Duration, Field(ge=SECOND // 10)] = 10 * MINUTE
+    publish: list[Literal["tokens", "discovery", "self", "manage", "compat"]] = ["tokens", "discovery", "self"]
+    charge_header: bool = False
+
+
+class Cors(Section):
+    origins: list[Annotated[str, AfterValidator(_check_origin)]] = []
+
+
+def _check_figure(path: str) -> str:
+    if not re.fullmatch(r"[\w$@-]+(\.[\w$@-]+)*", path, re.ASCII):
+        raise ValueError("expected a dotted path like usage.total_tokens")
+    return path
+
+
+Figures = Annotated[
+    list[Annotated[str, AfterValidator(_check_figure)]],
+    BeforeValidator(lambda paths: [paths] if isinstance(paths, str) else paths),
+    Field(min_length=1, max_length=8),
+]
+
+
+class Route(Section):
+    path: str
+    methods: list[Annotated[str, StringConstraints(to_upper=True, pattern=r"^[A-Za-z-]+$")]] | None = Field(
+        None, min_length=1
+    )
+    host: str | None = None
+    scopes: Scopes = []
+    principals: list[Literal["integration", "user", "app", "legacy", "job"]] | None = Field(None, min_length=1)
+    cost: Cost = 1
+    costs: MeterCosts = {}
+    charge: dict[Meter, Figures] = {}
+    public: bool = False
+    optional: bool = False
+    enforce: bool | None = None
+    raw_tail: bool = False
+
+    @model_validator(mode="after")
+    def _compiles(self) -> Self:
+        checks = self.model_fields_set & {"scopes", "principals", "cost", "costs", "charge"} or self.optional
+        if self.public and (checks or "{tenant}" in self.path):
+            raise ValueError(
+                "a public route checks nothing, so it takes no scopes, principals, cost, charge, optional or {tenant}"
+            )
+        if lacking := [meter for meter in self.charge if not self.costs.get(meter)]:
+            raise ValueError(f"charge needs an estimate above 0, for when no figure is seen: costs.{lacking[0]}")
+        if self.as_rule().segments[-1:] != ("**",) and self.raw_tail:
+            raise ValueError("raw_tail needs a path that ends in **")
+        return self
+
+    def _host(self) -> str | None:
+        if self.host is None:
+            return None
+        star = "*." * self.host.startswith("*.")
+        return star + read_host(self.host.removeprefix(star).encode())
+
+    def as_rule(self, enforce: bool = True) -> Rule:
+        """`enforce` is for a route that does not say."""
+        methods = set(self.methods or ())
+        return Rule(
+            segments=split_pattern(self.path),
+            methods=frozenset(methods | {"HEAD"} if "GET" in methods else methods),
+            host=self._host(),
+            scopes=tuple(self.scopes),
+            principals=tuple(map(Principal, self.principals or DEFAULT_PRINCIPALS)),
+            cost=self.cost,
+            costs=self.costs or None,
+            charge={meter: tuple(dict.fromkeys(paths)) for meter, paths in self.charge.items()} or None,
+            public=self.public,
+            optional=self.optional,
+            enforce=enforce if self.enforce is None else self.enforce,
+            raw_tail=self.raw_tail,
+        )

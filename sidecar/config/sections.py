@@ -1,0 +1,29 @@
+"""What the sections of the settings have in common."""
+
+import re
+from contextlib import suppress
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from sidecar.core.fields import Duration
+from sidecar.core.times import DAY, SECOND
+
+MAX_TOKEN_TTL = DAY
+
+
+def _check_url(url: str) -> str:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and re.fullmatch(r"[!-~]+", url):
+            return url
+    raise ValueError("expected an http:// or https:// URL")
+
+
+Url = Annotated[str, AfterValidator(_check_url)]
+Ttl = Annotated[Duration, Field(ge=SECOND, le=MAX_TOKEN_TTL)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)

@@ -1,0 +1,1 @@
+"""The gateway: judges each request as /v1/check does, and relays it to one application."""

@@ -1,0 +1,93 @@
+"""What a relayed request spends in the end: the application's figures take the place of the rule's estimates."""
+
+import re
+import zlib
+from collections.abc import Mapping
+
+from sidecar.core.limits import MAX_AMOUNT, REQUESTS
+from sidecar.core.records import Record
+from sidecar.core.rules import Rule
+from sidecar.metrics import MISSING_FIGURES
+from sidecar.web.gateway.figures import Figures
+from sidecar.web.http.services import Services
+
+CHARGE = b"x-auth-charge"
+_ENTRY = re.compile(rb"[ \t]*([a-z0-9_.-]{1,40})[ \t]*=[ \t]*([0-9]{1,16})[ \t]*").fullmatch
+_MOST_ENTRIES = 17
+_INFLATED_AT_ONCE = 256 * 1024
+
+
+def read_charge_header(value: bytes) -> dict[str, int] | None:
+    """None if any of it is malformed."""
+    entries = [_ENTRY(entry) for entry in value.split(b",")]
+    stated = {entry[1].decode(): int(entry[2]) for entry in entries if entry and int(entry[2]) <= MAX_AMOUNT}
+    return stated if len(stated) == len(entries) <= _MOST_ENTRIES else None
+
+
+class Bill:
+    def __init__(self, services: Services, record: Record, rule: Rule, at: int) -> None:
+        self._services, self._record, self._rule, self._at = services, record, rule, at
+        self._figures = Figures({path for paths in rule.charge.values() for path in paths}) if rule.charge else None
+        self._inflater: zlib._Decompress | None = None
+        self._stated: dict[str, int] | None = {}
+        self._is_error = self._is_settled = False
+
+    @property
+    def needs_the_end(self) -> bool:
+        """Of the answer, even if the client has left."""
+        return self._figures is not None and not self._is_settled
+
+    def _spent(self) -> dict[str, int]:
+        return {REQUESTS: self._rule.cost, **(self._rule.costs or {})}
+
+    def _amend(self, final: Mapping[str, int]) -> None:
+        if not self._is_settled:
+            self._is_settled, spent = True, self._spent()
+            if costs := {meter: n - spent.get(meter, 0) for meter, n in final.items() if n != spent.get(meter, 0)}:
+                self._services.verifier.amend(self._record, costs, self._at)
+
+    def refund(self) -> None:
+        self._amend(dict.fromkeys(self._spent(), 0))
+
+    def read_head(self, status: int, headers: Mapping[bytes, bytes]) -> None:
+        self._is_error = status >= 400
+        if CHARGE in headers and self._services.settings.gateway.charge_header:
+            self._stated = read_charge_header(headers[CHARGE])
+        if self._figures is None or (self._stated and self._stated.keys() >= (self._rule.charge or {}).keys()):
+            self._figures = None
+            self.settle(is_whole=True)
+        elif headers.get(b"content-encoding", b"").lower() in (b"gzip", b"deflate"):  # though we asked for none
+            self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+
+    def feed(self, piece: bytes) -> None:
+        if self._figures is None:
+            return
+        if self._inflater is None:
+            self._figures.feed(piece)
+            return
+        try:
+            while inflated := self._inflater.decompress(piece, _INFLATED_AT_ONCE):
+                self._figures.feed(inflated)
+                piece = self._inflater.unconsumed_tail
+        except zlib.error:
+            self._figures = None
+
+    def settle(self, is_whole: bool) -> None:
+        """What is seen of an answer that broke off may not be the last word, so it can only raise the estimate."""
+        if self._is_settled:
+            return
+        found, spent, charged = {}, self._spent(), self._rule.charge or {}
+        if self._figures:
+            self._figures.end()
+            found = self._figures.found
+        final = {
+            meter: max(min(sum(found.get(path, 0) for path in paths), MAX_AMOUNT), 0 if is_whole else spent[meter])
+            for meter, paths in charged.items()
+            if not found.keys().isdisjoint(paths)
+        } | (self._stated or {})
+        if self._is_error and self._stated is not None:
+            estimated = self._rule.costs or {} if self._services.settings.gateway.charge_header else charged
+            final = dict.fromkeys(estimated, 0) | final
+        elif self._stated is None or not final.keys() >= charged.keys():
+            self._services.metrics.cells[MISSING_FIGURES] += 1
+        self._amend(final)

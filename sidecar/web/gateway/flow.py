@@ -1,0 +1,109 @@
+"""The gateway's port: our published routes, preflights, and everything else judged and relayed."""
+
+from collections.abc import Sequence
+from time import perf_counter
+from urllib.parse import urlsplit
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from sidecar.core.addresses import format_address
+from sidecar.core.errors import Denial
+from sidecar.metrics import RouteMeter
+from sidecar.web.check.challenges import with_challenge
+from sidecar.web.check.dialects import Dialect, Original
+from sidecar.web.check.judge import Judge
+from sidecar.web.gateway.outgoing import Rewriter, check_text, read_request_line
+from sidecar.web.gateway.relay import Relay
+from sidecar.web.gateway.upstream import Upstream
+from sidecar.web.gateway.watch import Watch
+from sidecar.web.http.answers import Answer, Header, denial_answer, denial_of, quota_headers
+from sidecar.web.http.cors import cors_for
+from sidecar.web.http.endpoint import send_answer
+from sidecar.web.http.headers import Headers, headers_of
+from sidecar.web.http.published import published
+from sidecar.web.http.services import Services
+
+
+def _itself(scope: Scope, headers: Headers) -> Original:
+    return scope["method"].encode(), scope["host"], scope["target"]
+
+
+class _Door:
+    """All that follows from the settings, which a reload replaces."""
+
+    def __init__(self, services: Services, own: ASGIApp, upstream: Upstream, watch: Watch) -> None:
+        settings = services.settings
+        self._services, self._own, self._upstream, self._open = services, own, upstream, watch.open
+        self._judge = Judge(services, Dialect(_itself, "method", "Host", "target"))
+        self._rewriter = Rewriter(services, self._judge.sources)
+        self._is_ours = published(settings.check, settings.gateway.publish).fullmatch
+        self._cors = cors_for(settings.cors.origins)
+        self._meter = RouteMeter(services.metrics, "gateway")
+
+    def _origin(self, scope: Scope, headers: Headers) -> str:
+        """The gateway's URL, as this client knows it."""
+        host, public = scope["host"].decode(), urlsplit(self._services.settings.server.public_url or "")
+        said = headers.get(b"x-forwarded-proto") if self._rewriter.is_from_proxy(scope) else None
+        is_secure = said == b"https" or (public.scheme == "https" and public.netloc == host)
+        return f"{'https' if is_secure else scope['scheme']}://{host}" if host else self._services.public_url
+
+    def _as_our_own(self, scope: Scope, headers: Headers, address: int | None) -> Scope:
+        # Our routes trust other proxies than the gateway does, so they are given the client and no hops.
+        lines = [line for line in scope["headers"] if line[0] != b"x-forwarded-for"]
+        client = None if address is None else (format_address(address), 0)
+        return {**scope, "headers": lines, "client": client, "origin": self._origin(scope, headers)}
+
+    def _refusal(self, scope: Scope, headers: Headers, denial: Denial, ours: Sequence[Header]) -> Answer:
+        status, lines, body = denial_answer(denial, ours)
+        if self._services.settings.check.oauth_discovery and status in (401, 403):
+            lines = with_challenge(list(lines), denial, self._origin(scope, headers), scope["target"])
+        return status, lines, body
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        started, headers, services = perf_counter(), headers_of(scope), self._services
+        ours = self._cors.headers(headers) if self._cors else []
+        try:
+            read_request_line(scope, headers)
+            address = self._rewriter.address(scope, headers)
+            is_ours = self._is_ours(scope["raw_path"])
+            preflight = self._cors and self._cors.preflight(scope["method"], headers)
+            if not (is_ours or preflight):
+                check_text(scope)
+                at = services.clock.now()
+                judged = await self._judge.judge(scope, headers, address)
+                request = None if judged.denial else self._rewriter.outgoing(scope, headers, judged, address)
+        except Exception as error:
+            refused = denial_of(error)
+            self._meter.count(refused.code, perf_counter() - started)
+            return await send_answer(send, denial_answer(refused, ours))
+        if preflight:
+            return await send_answer(send, preflight)
+        if is_ours:
+            return await self._own(self._as_our_own(scope, headers, address), receive, send)
+
+        self._meter.count(judged.code, perf_counter() - started)
+        ours += quota_headers(judged.quota)
+        denial = judged.denial
+        if request:
+            self._open.add(relay := Relay(services, self._upstream, scope["link"], judged, at))
+            try:
+                denial = await relay.run(scope, headers, request, ours, self._judge.sources.prefixes)
+            finally:
+                self._open.discard(relay)
+        return await send_answer(send, self._refusal(scope, headers, denial, ours)) if denial else None
+
+
+class Gateway:
+    def __init__(self, services: Services, own: ASGIApp) -> None:
+        """`own` answers our published routes."""
+        settings = services.settings.gateway
+        assert settings.upstream is not None
+        self._own = own
+        self.upstream, self.watch = Upstream(settings.upstream), Watch(settings.timeout / 1000, services.metrics)
+        self.serve_with(services)
+
+    def serve_with(self, services: Services) -> None:
+        self._door = _Door(services, self._own, self.upstream, self.watch)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._door(scope, receive, send)

@@ -1,0 +1,156 @@
+"""One allowed request, on its way to the application and back."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from time import monotonic
+
+from starlette.types import Scope
+from wsproto.frame_protocol import CloseReason
+
+from sidecar.core.errors import Code, Denial
+from sidecar.metrics import GATEWAY_FAILURES
+from sidecar.web.check.judge import Judged
+from sidecar.web.gateway.answering import Head, head_of
+from sidecar.web.gateway.bills import Bill
+from sidecar.web.gateway.link import Link
+from sidecar.web.gateway.outgoing import Outgoing
+from sidecar.web.gateway.upstream import Reply, Upstream, UpstreamFailed
+from sidecar.web.gateway.websocket import Dialled, Tunnel, dial, is_handshake
+from sidecar.web.http.answers import Header
+from sidecar.web.http.headers import Headers
+from sidecar.web.http.services import Services
+
+_SILENT = Denial(Code.UPSTREAM_TIMEOUT, {"setting": "gateway.timeout"})
+_STALLED = Denial(Code.REQUEST_TIMEOUT, text="The request's body stopped for longer than gateway.timeout")
+_STOPPING = Denial(Code.UNAVAILABLE, text="The gateway is shutting down")
+_LEFT = Denial(Code.BAD_REQUEST, text="The client left")
+
+
+class Relay:
+    def __init__(self, services: Services, upstream: Upstream, link: Link, judged: Judged, at: int) -> None:
+        """`at` is when the request spent."""
+        self.services, self.judged = services, judged
+        self._upstream, self._link = upstream, link
+        self._bill = Bill(services, judged.record, judged.rule, at) if judged.record else None
+        self.heard_at = self.vouched_at = monotonic()  # when anything last moved, and when its key last passed
+        self._scope: asyncio.Timeout | None = None
+        self._ending: Denial | None = None
+        self._tunnel: Tunnel | None = None
+        self._has_begun = self._awaits_client = False
+
+    def _interrupt(self, why: Denial) -> None:
+        if self._scope and self._ending is None:
+            self._ending = why
+            self._scope.reschedule(0)
+
+    def dismiss(self, why: Denial = _LEFT) -> None:
+        """The client has left, or may have no more. The answer is still read if it is to be charged for."""
+        if self._bill and self._bill.needs_the_end and not self._tunnel and self._link.has_whole_request():
+            if self._scope:
+                self._link.cut()
+        else:
+            self._interrupt(why)
+
+    def look_at_the_time(self, now: float, patience: float) -> None:
+        if self._tunnel and self._link.is_stopping:
+            self._interrupt(_STOPPING)
+        elif now - self.heard_at > patience:
+            if self._link.is_backed_up() and not self._link.is_gone():
+                self.heard_at = now
+                self.dismiss(_STALLED)
+            else:
+                self._interrupt(_STALLED if self._awaits_client and not self._has_begun else _SILENT)
+
+    def _touch(self) -> None:
+        self.heard_at = monotonic()
+
+    async def _uploading(self, pieces: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        self._awaits_client = True
+        async for piece in pieces:
+            self._awaits_client, self.heard_at = False, monotonic()
+            yield piece
+            self._awaits_client = True
+        self._awaits_client = False
+
+    async def _call(self, scope: Scope, headers: Headers, request: Outgoing) -> Reply:
+        if scope["upgrade"] and is_handshake(scope, headers, request):
+            return await dial(self._upstream, request)
+        if not request.has_body:
+            return await self._upstream.send(request, None)
+        whole = self._link.whole_body()
+        return await self._upstream.send(request, self._uploading(self._link.body()) if whole is None else whole)
+
+    async def _pass_on(self, reply: Reply, head: Head, method: str) -> None:
+        link, bill = self._link, self._bill
+        has_body = method != "HEAD" and reply.status not in (204, 304)
+        try:
+            link.begin(reply.status, reply.reason, head.headers, head.length, has_body)
+        except ValueError:
+            raise UpstreamFailed("a header of its answer holds a line break") from None
+        self._has_begun = True
+        if bill:
+            bill.read_head(reply.status, head.noted)
+        piece = reply.at_hand()
+        while True:
+            is_done = reply.is_done()
+            if bill and bill.needs_the_end:
+                bill.feed(piece)
+                if is_done:  # before the client has the end, and can ask again
+                    bill.settle(is_whole=True)
+            link.write(piece, not is_done)
+            if is_done or (link.is_gone() and not (bill and bill.needs_the_end)):
+                return
+            self.heard_at = monotonic()
+            await link.drain()
+            piece = await reply.read()
+
+    async def _exchange(
+        self, scope: Scope, headers: Headers, request: Outgoing, ours: Sequence[Header], key_prefixes: tuple[str, ...]
+    ) -> None:
+        reply = await self._call(scope, headers, request)
+        try:
+            head = head_of(reply, ours)
+            if reply.status >= 200:
+                await self._pass_on(reply, head, request.method)
+            elif isinstance(reply, Dialled) and reply.status == 101:
+                self._tunnel, self._has_begun = Tunnel(self._link, reply, self._touch), True
+                try:
+                    await self._tunnel.run(headers, head.headers, key_prefixes)
+                finally:
+                    why = self._ending
+                    is_refused = why is not None and why.code.status in (401, 403)
+                    code = CloseReason.POLICY_VIOLATION if is_refused else CloseReason.GOING_AWAY
+                    self._tunnel.close(code, why.code.value if why and why is not _LEFT else "")
+            else:
+                raise UpstreamFailed("it switched protocols unasked")
+        finally:
+            reply.close()
+
+    async def run(
+        self, scope: Scope, headers: Headers, request: Outgoing, ours: Sequence[Header], key_prefixes: tuple[str, ...]
+    ) -> Denial | None:
+        """Gives what the client is to be told, if it has not been answered. `ours` go on the application's answer."""
+        link, bill, cells = self._link, self._bill, self.services.metrics.cells
+        try:
+            async with asyncio.timeout(None) as self._scope:
+                link.take_over(self.dismiss)
+                await self._exchange(scope, headers, request, ours, key_prefixes)
+            return None
+        except TimeoutError:
+            cells[GATEWAY_FAILURES.cell("timeout")] += self._ending is _SILENT and not self._tunnel
+            ending = self._ending or _SILENT
+        except UpstreamFailed as failure:
+            ending = Denial(Code.UPSTREAM_UNAVAILABLE, {"reason": str(failure)})
+            # A client that breaks its own request off gets nothing back.
+            if link.has_whole_request() or not (link.is_gone() or self._ending):
+                cells[GATEWAY_FAILURES.cell("unavailable")] += 1
+                self._upstream.note(failure)
+                if bill and not self._has_begun:
+                    bill.refund()
+        finally:
+            self._scope = None
+            if bill:
+                bill.settle(is_whole=False)
+        if self._has_begun and not self._tunnel:
+            link.cut()
+        return None if self._has_begun else ending

@@ -1,0 +1,56 @@
+"""Keeps an eye on open requests: for silence, and for keys that stop being valid."""
+
+import asyncio
+from time import monotonic
+
+from sidecar.core.errors import Unavailable
+from sidecar.metrics import GATEWAY_OPEN, Metrics
+from sidecar.web.gateway.relay import Relay
+
+# In seconds. Together they close a stream within five of its key's end, whatever the store does.
+_TICK = 0.2
+_ASK_AFTER = 1
+_ANSWER_WITHIN = 1.2
+_DOUBT_LASTS = 2.5
+_ASKED_AT_ONCE = 200
+
+
+class Watch:
+    def __init__(self, patience: float, metrics: Metrics) -> None:
+        self.open: set[Relay] = set()
+        self._asking: set[Relay] = set()
+        self._patience = patience
+        self._cells = metrics.cells
+
+    async def _ask(self, relay: Relay) -> None:
+        judged, began = relay.judged, monotonic()
+        assert judged.record is not None and judged.facts is not None
+        try:
+            async with asyncio.timeout(_ANSWER_WITHIN):
+                denial = await relay.services.verifier.objection(judged.credential, judged.record, judged.facts)
+        except (Unavailable, TimeoutError):
+            if monotonic() - relay.vouched_at > _DOUBT_LASTS:
+                relay.dismiss(Unavailable("it is no longer known whether the key is valid").denial)
+        else:
+            relay.vouched_at = began
+            if denial:
+                relay.dismiss(denial)
+        finally:
+            self._asking.discard(relay)
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            while True:
+                await asyncio.sleep(_TICK)
+                now, due = monotonic(), []
+                self._cells[GATEWAY_OPEN] = len(self.open)
+                for relay in list(self.open):
+                    relay.look_at_the_time(now, self._patience)
+                    is_guarded = relay.judged.record and relay.judged.rule.enforce
+                    if is_guarded and now - relay.vouched_at > _ASK_AFTER and relay not in self._asking:
+                        due.append(relay)
+                self._asking.update(due)
+                for number, relay in enumerate(due, start=1):
+                    group.create_task(self._ask(relay))
+                    if number % _ASKED_AT_ONCE == 0:
+                        await asyncio.sleep(0)

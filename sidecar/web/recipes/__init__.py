@@ -1,0 +1,1 @@
+"""Configuration for reverse proxies, made from the settings."""

@@ -1,0 +1,159 @@
+"""Fills a proxy's templates, and refuses what that proxy cannot do."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from ipaddress import IPv4Network, IPv6Network
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from sidecar.config.settings import Settings
+from sidecar.core.errors import Code, Denial, SetupError
+from sidecar.core.header_names import IDENTITY, MISLEADING, OVERRIDES, VERDICT, plain
+from sidecar.web.http import cors
+from sidecar.web.http.answers import as_bytes
+from sidecar.web.http.published import own_paths
+from sidecar.web.recipes import places
+from sidecar.web.recipes.places import Address
+
+FILES = {
+    "nginx": ("sidecar.conf",),
+    "caddy": ("Caddyfile",),
+    "envoy": ("envoy.yaml",),
+    "traefik": ("traefik.yml", "routes.yml"),
+    "haproxy": ("haproxy.cfg", "sidecar.lua"),
+}
+_NO_BALANCER = "198.51.100.1"  # reserved for documentation, so it stands where a real one would go
+_DIALECTS = {"nginx": ("forwarded", "original-url"), "envoy": ("forwarded", "envoy")}
+_READ_BY_THE_CHECK = ("X-Org-Id", "Cookie", "Origin", "Sec-Fetch-Site", "Access-Control-Request-Method", *OVERRIDES)
+_EVERYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_PROBLEMS = {
+    "no_check": Denial(Code.UNAVAILABLE, text="The key check cannot answer"),
+    "no_application": Denial(Code.UPSTREAM_UNAVAILABLE),
+    "silent": Denial(Code.UPSTREAM_TIMEOUT),
+    "not_http": Denial(Code.BAD_REQUEST, text="The request is not valid HTTP"),
+    "too_large": Denial(Code.HEAD_TOO_LARGE),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As they were typed. What is not given comes from the settings, or is the usual."""
+
+    listen: str | None = None
+    upstream: str | None = None
+    upstream_host: str | None = None
+    sidecars: Sequence[str] = ()
+    balancers: Sequence[str] = ()
+    grpc: bool = False
+    folder: str | None = None  # where the files are to be, since some name each other
+
+
+class Recipe:
+    def __init__(self, proxy: str, settings: Settings, options: Options) -> None:
+        self._proxy, self._settings, self._options = proxy, settings, options
+        server = settings.server
+        own = str(Address(_EVERYWHERE.get(server.host, server.host), server.port))
+        self._listen = places.read_address(options.listen or "8080", "--listen", "0.0.0.0")
+        self._upstream = places.read_address(options.upstream or settings.gateway.upstream or "3000", "--upstream")
+        self._sidecars = [places.read_address(text, "--sidecar") for text in options.sidecars or [own]]
+        self._balancers = list(map(places.read_network, options.balancers or [_NO_BALANCER]))
+        if obstacle := next(self._obstacles(), None):
+            raise SetupError(obstacle)
+
+    def _obstacles(self) -> Iterator[str]:
+        proxy, check = self._proxy, self._settings.check
+        if self._listen.socket or self._listen.is_name:
+            yield "--listen: expected a port, or an IP address and a port"
+        if check.dialect not in _DIALECTS.get(proxy, ("forwarded",)):
+            yield f'{proxy} cannot speak check.dialect = "{check.dialect}": set it to "forwarded"'
+        if self._options.grpc and proxy not in ("nginx", "envoy"):
+            yield f"--grpc: there is no such recipe for {proxy}, only for nginx and envoy"
+        if self._settings.server.tls_cert and not all(sidecar.socket for sidecar in self._sidecars):
+            yield (
+                "with server.tls_cert the sidecar speaks HTTPS, and a recipe sets up no TLS: "
+                "set server.unix_socket, and give --sidecar unix:PATH"
+            )
+        if proxy in ("nginx", "caddy") and (names := [name for name in check.sources("header") if "_" in name]):
+            yield (
+                f"{proxy} cannot honour header:{names[0]} in check.credentials: it must drop names with an underscore, "
+                "or X_Auth_User could pass for X-Auth-User"
+            )
+        if proxy == "traefik" and (self._upstream.socket or self._sidecars[0].socket or len(self._sidecars) > 1):
+            yield "traefik cannot use a Unix socket, and sends its checks to one address only"
+        if proxy == "envoy" and len({(bool(each.socket), each.is_name) for each in self._sidecars}) > 1:
+            yield "--sidecar: for envoy, give only host names, only IP addresses or only sockets"
+
+    def warnings(self) -> Iterator[str]:
+        trusted = [places.read_network(each) for each in self._settings.server.trusted_proxies]
+        for network in self._balancers if self._options.balancers else ():
+            if not any(_covers(wide, network) for wide in trusted):
+                yield f"add {network} to server.trusted_proxies, or the balancer is taken for every client"
+
+    def _values(self) -> dict[str, Any]:
+        settings, options, check = self._settings, self._options, self._settings.check
+        identity = [*IDENTITY, *check.headers]
+        return {
+            "listen": self._listen,
+            "upstream": self._upstream,
+            "upstream_host": options.upstream_host and places.read_host_header(options.upstream_host),
+            "sidecars": self._sidecars,
+            "balancers": self._balancers,
+            "grpc": options.grpc,
+            "folder": places.read_path(options.folder or f"/etc/{self._proxy}", "--dir").rstrip("/"),
+            "dialect": check.dialect,
+            "seconds": -(-settings.gateway.timeout // 1000),
+            # The sidecar gives up on its store after store.timeout, and a request may wait for that twice.
+            "check_seconds": max(2 * settings.store.timeout // 1000, 3),
+            "identity": identity,
+            "extra": list(check.headers),
+            "credentials": check.secret_headers,
+            "secrets": [name for name in check.secret_headers if plain(name) not in map(plain, identity)],
+            "handed_back": self._handed_back(),
+            "sent": [
+                *check.secret_headers,
+                *_READ_BY_THE_CHECK,
+                *["Sec-WebSocket-Protocol"] * bool(check.sources("subprotocol")),
+            ],
+            "overrides": OVERRIDES,
+            "misleading": MISLEADING,
+            "verdict": VERDICT,
+            "origins": ["*"] if "*" in settings.cors.origins else list(dict.fromkeys(settings.cors.origins)),
+            "exposed": cors.EXPOSED,
+            "max_age": cors.MAX_AGE,
+            "discovery": check.oauth_discovery,
+            "paths": own_paths(check),
+            "problem": {name: as_bytes(denial.as_json()).decode() for name, denial in _PROBLEMS.items()},
+        }
+
+    def _handed_back(self) -> list[str]:
+        """The credentials that the check's answer may put back."""
+        check = self._settings.check
+        if not check.enforce or any(route.enforce is False for route in self._settings.routes):
+            return [name for name in check.secret_headers if plain(name) not in map(plain, IDENTITY)]
+        return ["Authorization"] * check.keep_authorization
+
+    def files(self) -> dict[str, str]:
+        # Not the usual braces, which are Caddy's, YAML's and Lua's own.
+        templates = Environment(
+            *("<%", "%>", "<<", ">>", "<#", "#>"),
+            trim_blocks=True,
+            keep_trailing_newline=True,
+            undefined=StrictUndefined,
+        )
+        templates.filters |= {
+            "variable": lambda name: plain(name).replace("-", "_"),
+            "canonical": lambda name: "-".join(map(str.capitalize, name.split("-"))),
+            "chomp": lambda text: text.removesuffix("\n"),
+            "literal": lambda text: re.sub(r"[.+\[\]]", r"\\\g<0>", text),
+            "network": lambda network: network if network.num_addresses > 1 else network.network_address,
+        }
+        folder, values = files(__package__) / "templates", self._values()
+        sources = {name: (folder / f"{name}.jinja").read_text(encoding="utf-8") for name in FILES[self._proxy]}
+        return {name: templates.from_string(source).render(values) for name, source in sources.items()}
+
+
+def _covers(wide: IPv4Network | IPv6Network, narrow: IPv4Network | IPv6Network) -> bool:
+    return wide.prefixlen <= narrow.prefixlen and narrow.network_address in wide

@@ -1,0 +1,114 @@
+"""The application's own figures take the place of a rule's estimate."""
+
+import asyncio
+import gzip
+import json
+
+import openai
+import pytest
+
+from tests.gateway.application import STREAM, chunk
+from tests.support.api import api_key
+from tests.support.load import limit
+from tests.support.waiting import eventually
+
+SETTINGS = {
+    "gateway__charge_header": True,
+    "routes": [
+        {"path": "/v1/**", "costs": {"tokens": 500}, "charge": {"tokens": "usage.total_tokens"}},
+        {"path": "/**", "costs": {"images": 1}},
+    ],
+}
+CHAT = {"model": "m", "messages": [{"role": "user", "content": "Hello"}]}
+USAGE = {"usage": {"prompt_tokens": 30, "completion_tokens": 670, "total_tokens": 700}}
+WORD = b'data: {"choices": [{"index": 0, "delta": {"content": "Hi"}}], "usage": null}\n\n'
+END = b"data: %s\n\ndata: [DONE]\n\n" % json.dumps({"choices": []} | USAGE).encode()
+
+
+def answer_of(body, status=200, more=b""):
+    body = body if isinstance(body, bytes) else json.dumps(body).encode()
+    return b"HTTP/1.1 %d X\r\nContent-Type: application/json\r\nContent-Length: %d\r\n%s\r\n%s" % (
+        status,
+        len(body),
+        more,
+        body,
+    )
+
+
+@pytest.fixture
+async def key(gateway):
+    return await gateway.customer(limit(1500, "month", meter="tokens"))
+
+
+@pytest.fixture
+async def chat(gateway, key):
+    async with openai.AsyncOpenAI(base_url=f"{gateway.gateway_url}/v1", api_key=key["key"], max_retries=0) as client:
+        yield client.chat.completions
+
+
+async def billed(gateway, key, **amounts):
+    await eventually(lambda: gateway.api.spent(tenantId=key["tenantId"]), amounts.__eq__)
+    await eventually(lambda: gateway.api.remaining(key["tenantId"]), [max(1500 - amounts.get("tokens", 0), 0)].__eq__)
+
+
+async def test_the_openai_client_is_billed_what_the_server_reports_until_its_quota_is_spent(
+    gateway, application, key, chat
+):
+    plain, head = await asyncio.gather(chat.create(**CHAT), application.answer(answer_of({"choices": []} | USAGE)))
+    assert plain.usage.total_tokens == 700 and b"accept-encoding: identity\r\n" in head and b"gzip" not in head
+
+    events = STREAM + chunk(WORD) + chunk(END[:30]) + chunk(END[30:]) + chunk(b"")
+    stream, _ = await asyncio.gather(chat.create(**CHAT, stream=True), application.answer(events))
+    assert [part.usage and part.usage.total_tokens async for part in stream] == [None, 700]
+
+    await billed(gateway, key, requests=2, tokens=1400)
+    with pytest.raises(openai.RateLimitError):
+        await chat.create(**CHAT)
+
+
+@pytest.mark.parametrize("how", ["before the answer", "in the middle", "by revocation"])
+async def test_leaving_early_does_not_make_it_free(gateway, application, key, how):
+    client = await gateway.open(b"POST /v1/chat", key, b"Content-Length: 2\r\n")
+    client.send(b"{}")
+    peer, start = await application.request(), STREAM + chunk(WORD)
+    if how != "before the answer":
+        peer.send(start)
+        await client.until(WORD)
+
+    await gateway.api.revoke(key) if how == "by revocation" else client.leave()
+    await client.rest()
+    await asyncio.sleep(1.5)  # the input: long enough for the gateway to have given up, if it would
+    peer.send(start * (how == "before the answer") + chunk(END) + chunk(b""))
+
+    await billed(gateway, key, requests=1, tokens=700)
+
+
+async def test_every_answer_is_billed_by_its_kind(gateway, application):
+    cases = [
+        (
+            "/v1/a",
+            answer_of(gzip.compress(json.dumps(USAGE).encode()), more=b"Content-Encoding: gzip\r\n"),
+            {"tokens": 700},
+        ),
+        ("/v1/a", answer_of({"data": [[0.5] * 1000] * 500} | USAGE), {"tokens": 700}),
+        ("/v1/a", answer_of({"usage": {"total_tokens": 9000}}), {"tokens": 9000}),
+        ("/v1/a", STREAM + chunk(WORD) + chunk(b""), {"tokens": 500}),
+        ("/v1/a", answer_of({"usage": {"total_tokens": -5}}), {"tokens": 500}),
+        ("/v1/a", STREAM + chunk(END.replace(b"700", b"7")), {"tokens": 500}),
+        ("/v1/a", answer_of({"error": "bad"}, 400), {}),
+        ("/v1/a", answer_of(USAGE, 500), {"tokens": 700}),
+        ("/v1/a", answer_of(USAGE, more=b"X-Auth-Charge: tokens=0, images=2\r\n"), {"images": 2}),
+        ("/other", answer_of({}, more=b"X-Auth-Charge: tokens=12\r\n"), {"tokens": 12, "images": 1}),
+        ("/other", answer_of({}, more=b"X-Auth-Charge: images=-1\r\n"), {"images": 1}),
+    ]
+    missing = await gateway.api.metric("sidecar_gateway_missing_figures_total")
+    keys = [await gateway.customer(limit(1500, meter="tokens")) for _ in cases]
+    for key, (path, answer, _) in zip(keys, cases, strict=True):
+        client = await gateway.open(f"GET {path}".encode(), key, b"Accept-Encoding: gzip\r\nConnection: close\r\n")
+        await application.answer(answer)
+        assert b"x-auth-charge" not in (await client.rest()).lower()
+
+    for key, (_, _, amounts) in zip(keys, cases, strict=True):
+        await billed(gateway, key, requests=1, **amounts)
+    assert await gateway.api.metric("sidecar_gateway_missing_figures_total") == missing + 3
+    assert (await gateway.client.get("/v1/a", headers=api_key(keys[2]["key"]))).status_code == 429

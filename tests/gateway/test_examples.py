@@ -1,0 +1,102 @@
+"""The programs in deploy/examples, as real processes, and the official MCP clients."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx2
+import pytest
+from mcp import Client
+from mcp.client.auth.extensions.client_credentials import ClientCredentialsOAuthProvider
+from mcp.client.oauth import ClientCredentialsAuth
+from mcp.client.streamable_http import streamable_http_client
+
+from tests.support.api import Api, api_key, bearer
+from tests.support.load import limit
+from tests.support.programs import ROOT, Program, clean_environment, free_port, missing, need
+from tests.support.stores import INTERNAL_SECRET
+
+EXAMPLES = ROOT / "deploy/examples"
+MODULES = ROOT / ".tools/node/node_modules"
+SETTINGS = {"SIDECAR_CONFIG": str(EXAMPLES / "mcp/sidecar.toml")}
+
+
+def node(script):
+    return [need("node"), script] if MODULES.exists() else missing("Node.js")
+
+
+def environment(**more):
+    return clean_environment() | {"NODE_PATH": str(MODULES), "PYTHONDONTWRITEBYTECODE": "1"} | more
+
+
+@pytest.mark.parametrize("framework", ["fastapi", "express"])
+async def test_a_service_verifies_and_charges(gateway, tmp_path, framework):
+    port, key = free_port(), await gateway.customer(limit(4, meter="words"), scopes=["words:count"])
+    if framework == "express":
+        command = node(EXAMPLES / "express/app.js")
+    else:
+        command = [sys.executable, "-m", "uvicorn", "--app-dir", EXAMPLES / "fastapi", "app:app", "--port", port]
+
+    async def statuses(secret, *keys):
+        variables = environment(PORT=str(port), SIDECAR_URL=gateway.url, INTERNAL_API_SECRET=secret)
+        with Program(command, tmp_path / "log", port, env=variables):
+            async with Api(f"http://127.0.0.1:{port}") as service:
+                return [
+                    (await service.post("/count", json={"text": "a b c"}, headers=each)).status_code for each in keys
+                ]
+
+    good, lacking = api_key(key["key"]), api_key((await gateway.customer())["key"])
+    assert await statuses(INTERNAL_SECRET, {}, lacking, good, good, good) == [401, 403, 200, 200, 429]
+    assert (await gateway.api.spent(keyId=key["id"]))["words"] == 6
+    assert await statuses("a-wrong-secret", good) == [503]
+
+
+@pytest.fixture(scope="module")
+def mcp_url(running, tmp_path_factory):
+    port, log = running.upstream_port, tmp_path_factory.mktemp("mcp") / "log"
+    with Program([sys.executable, EXAMPLES / "mcp/server.py"], log, port, env=environment(PORT=str(port))):
+        yield f"{running.gateway_url}/mcp"
+
+
+class Memory:
+    tokens = None
+
+    async def get_tokens(self):
+        return self.tokens
+
+    async def set_tokens(self, tokens):
+        self.tokens = tokens
+
+    async def get_client_info(self):
+        return None
+
+
+@pytest.mark.filterwarnings("ignore::mcp.shared.exceptions.MCPDeprecationWarning")
+@pytest.mark.parametrize("way", ["bearer", "the URL alone", "a pinned issuer"])
+async def test_the_python_mcp_client(gateway, mcp_url, way):
+    key = await gateway.customer(scopes=["mcp"])
+    login = {"client_id": key["id"], "client_secret": key["key"]}
+    options = {
+        "bearer": lambda: {"headers": bearer(key["key"])},
+        "the URL alone": lambda: {"auth": ClientCredentialsOAuthProvider(mcp_url, Memory(), **login)},
+        "a pinned issuer": lambda: {
+            "auth": ClientCredentialsAuth(mcp_url, issuer=gateway.gateway_url, scopes=[], **login)
+        },
+    }[way]()
+
+    async with (
+        httpx2.AsyncClient(**options) as http,
+        Client(streamable_http_client(mcp_url, http_client=http)) as client,
+    ):
+        assert [tool.name for tool in (await client.list_tools()).tools] == ["whoami"]
+        assert (await client.call_tool("whoami")).content[0].text == key["tenantId"]
+
+
+@pytest.mark.parametrize("by_oauth", [False, True])
+async def test_the_typescript_mcp_client(gateway, mcp_url, by_oauth):
+    key = await gateway.customer(scopes=["mcp"])
+    command = [*node(Path(__file__).with_name("mcp_client.js")), mcp_url, key["key"], *[key["id"]] * by_oauth]
+
+    done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=120)
+
+    assert done.stdout == "whoami\n", done.stderr
