@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from bench import chart, gateway, latency, memory, neighbours, selling, throughput
+from bench import chart, gateway, latency, memory, neighbours, selling, team, throughput
 from bench.rig import Rig
 
 
@@ -22,6 +22,8 @@ def main() -> None:
         "plan-memory": selling.plan_memory,
         "migration": selling.migration,
         "gateway": gateway.gateway,
+        "mass-revoke": team.mass_revoke,
+        "operator-token": team.operator_token,
         "flood": memory.flood,
         "neighbours": neighbours.neighbours,
         "revoke": latency.revoke,

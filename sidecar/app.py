@@ -25,20 +25,26 @@ from sidecar.management.audit import AuditLog
 from sidecar.management.callers import Callers
 from sidecar.management.console_sessions import ConsoleSessions
 from sidecar.management.credits import Credits
+from sidecar.management.expiry_notices import keep_sending_expiry_notices
 from sidecar.management.explainer import Explainer
+from sidecar.management.feed import Feed
 from sidecar.management.key_reader import KeyReader
 from sidecar.management.key_writer import KeyWriter
+from sidecar.management.mass_revoking import MassRevoker
 from sidecar.management.opening import as_setup_error, open_store
 from sidecar.management.operations import Operations
+from sidecar.management.operators import Operators
 from sidecar.management.plans import Plans
 from sidecar.management.self_service import SelfService
 from sidecar.management.signing_keys import ensure_signing_key
 from sidecar.management.suspensions import Suspensions
 from sidecar.management.tenants import Tenants
 from sidecar.management.usage_reports import UsageReports
+from sidecar.management.webhooks import Webhooks
 from sidecar.metering.balances import Balances
 from sidecar.metering.charges import Charges
 from sidecar.metering.folding import Folder
+from sidecar.metering.limit_notices import LimitNotices
 from sidecar.metering.limiter import Limiter
 from sidecar.metering.takeover import Takeover
 from sidecar.metering.usage import Usage
@@ -51,11 +57,13 @@ from sidecar.tokens.users import Users
 from sidecar.verification.exchange import Exchange
 from sidecar.verification.failure_guard import FailureGuard
 from sidecar.verification.finder import Finder
+from sidecar.verification.operator_tokens import OperatorTokens
 from sidecar.verification.shared_keys import SharedKeys
 from sidecar.verification.token_holders import TokenHolders
 from sidecar.verification.verifier import Verifier
 from sidecar.web.application import Application
 from sidecar.web.http.services import Services
+from sidecar.webhooks.sending import Sender
 
 if TYPE_CHECKING:
     from sidecar.web.gateway.flow import Gateway
@@ -104,6 +112,8 @@ class _Lasting:
     changes: Changes
     limiter: Limiter
     usage: Usage
+    folder: Folder
+    sender: Sender
     charges: Charges
     usage_reports: UsageReports
     guard: FailureGuard
@@ -123,6 +133,8 @@ def _services(config: Config, parts: _Lasting, users: Users) -> Services:
     allowances = Allowances(settings.keys)
     key_writer = KeyWriter(changes, parts.peppers, allowances, settings.keys, clock)
     suspensions = Suspensions(db, changes, allowances, clock)
+    key_reader = KeyReader(db, balances, parts.folder, parts.peppers, clock)
+    operator_tokens = OperatorTokens(cache.operators, parts.usage, clock)
     return Services(
         settings=settings,
         public_url=settings.server.public_url or parts.url,
@@ -132,20 +144,25 @@ def _services(config: Config, parts: _Lasting, users: Users) -> Services:
         shared_keys=shared_keys,
         guard=guard,
         verifier=verifier,
-        callers=Callers(verifier, holders, clock),
+        callers=Callers(verifier, holders, operator_tokens, clock),
         explainer=Explainer(db, verifier),
         issuer=issuer,
         exchange=Exchange(verifier, issuer, parts.lease, guard, parts.usage, settings, clock),
         self_service=SelfService(db, finder, verifier, balances, key_writer, guard, settings.keys.self_revoke),
-        key_reader=KeyReader(db, balances, clock),
+        key_reader=key_reader,
+        mass_revoker=MassRevoker(db, changes, key_reader, clock),
+        operator_tokens=operator_tokens,
+        operators=Operators(db, changes, parts.peppers, clock),
+        feed=Feed(db, clock, lambda: parts.operations.draining),
+        webhooks=Webhooks(db, changes, parts.peppers, parts.sender, clock),
         key_writer=key_writer,
         suspensions=suspensions,
         plans=Plans(db, changes, clock),
-        tenants=Tenants(db, changes, suspensions, balances, clock),
+        tenants=Tenants(db, changes, suspensions, balances, parts.folder, clock),
         credits=Credits(changes, clock),
         charges=parts.charges,
         usage_reports=parts.usage_reports,
-        console=ConsoleSessions(db, users, config.secrets.admin, clock),
+        console=ConsoleSessions(db, users, operator_tokens, config.secrets.admin, clock),
         audit_log=AuditLog(db),
         operations=parts.operations,
     )
@@ -221,10 +238,12 @@ async def open_app(
                 started_at=clock.now(),
             )
             follower = Follower(db, cache, lease, process, clock, metrics, ring.reload)
-            usage, folder, takeover = Usage(db, clock, metrics), Folder(db), Takeover(db, clock)
+            usage = Usage(db, clock, metrics, settings.keys.record_last_ip)
+            folder, takeover = Folder(db), Takeover(db, clock)
             limiter = Limiter(db, clock, metrics, settings.cache.max_keys, follower.is_alone)
             follower.on_change = lambda key_ids, tenant_ids: limiter.recall([*key_ids, *map(tenant_owner, tenant_ids)])
             follower.on_lost_limits = limiter.retire
+            notices = LimitNotices(db, limiter, clock)
             for close in (folder.close, usage.close, limiter.close, follower.leave):  # run last to first
                 stack.push_async_callback(close)
             if predecessor:
@@ -245,13 +264,16 @@ async def open_app(
             changes=changes,
             limiter=limiter,
             usage=usage,
-            charges=Charges(db, limiter, clock),
+            folder=folder,
+            sender=Sender(db, peppers, clock, metrics),
+            charges=Charges(db, limiter, notices, clock),
             usage_reports=UsageReports(db, folder, takeover, settings.retention, clock),
             guard=FailureGuard(settings.tokens.failures_per_minute, clock),
             operations=Operations(db, follower, settings.retention, clock),
         )
         jobs: list[Job] = [follower.run, follower.keep_watch, lambda: db.driver.watch(follower.wake)]
         jobs += [usage.run, folder.run, takeover.run, limiter.run, parts.charges.run]
+        jobs += [notices.run, parts.sender.run, lambda: keep_sending_expiry_notices(db, clock)]
         jobs += [parts.operations.run, lambda: indexes.build_the_rest(db)]
         stack.push_async_callback(_end, *(asyncio.create_task(_keep_running(job)) for job in jobs))
         yield Running(config, parts, stack)

@@ -21,11 +21,13 @@ BUCKETS = (0.00001, 0.000025, 0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0
            0.5, 1.0, 2.5)  # fmt: skip
 _SUM = len(BUCKETS) + 1  # a histogram's cells: its buckets, the overflow, then the sum
 
+Kind = Literal["counter", "gauge", "age", "shared", "histogram"]
+
 
 @dataclass(frozen=True)
 class Family:
     name: str
-    kind: Literal["counter", "gauge", "age", "histogram"]
+    kind: Kind
     help: str
     label_names: tuple[str, ...]
     cells: dict[tuple[str, ...], int]
@@ -38,9 +40,7 @@ FAMILIES: list[Family] = []
 _cell_count = 0
 
 
-def _family(
-    name: str, kind: Literal["counter", "gauge", "age", "histogram"], help: str, **labels: Iterable[str]
-) -> Family:
+def _family(name: str, kind: Kind, help: str, **labels: Iterable[str]) -> Family:
     global _cell_count
     width = _SUM + 1 if kind == "histogram" else 1
     cells = dict(zip(itertools.product(*labels.values()), itertools.count(_cell_count, width), strict=False))
@@ -83,6 +83,10 @@ GATEWAY_FAILURES = _family(
 MISSING_FIGURES = _family(
     "gateway_missing_figures_total", "counter", "Answers with no figure to charge, so that the estimate stood"
 ).cell()
+WEBHOOK_ATTEMPTS = _family(
+    "webhook_attempts_total", "counter", "Attempts to deliver an event", outcome=("delivered", "failed")
+)
+WEBHOOKS_PAUSED = _family("webhooks_paused", "shared", "Webhooks that were paused because they kept failing").cell()
 WORKER_RESTARTS = _family("worker_restarts_total", "counter", "Workers replaced after they died").cell()
 
 BYTES_PER_WORKER = _cell_count * 8
@@ -104,6 +108,10 @@ class Metrics:
     def _total(self, cell: int) -> float:
         return sum(cells[cell] for cells in self._workers)
 
+    def _greatest(self, cell: int) -> float:
+        """For what every worker reads from the store."""
+        return max(cells[cell] for cells in self._workers)
+
     def _age(self, cell: int) -> float:
         """The cell holds a wall-clock time, or zero in a worker that has yet to start."""
         now = self._wall()
@@ -124,7 +132,8 @@ class Metrics:
             kind = CounterMetricFamily if family.kind == "counter" else GaugeMetricFamily
             metric = kind(family.name, family.help, labels=family.label_names)
             for labels, cell in family.cells.items():
-                metric.add_metric(labels, self._age(cell) if family.kind == "age" else self._total(cell))
+                read = {"age": self._age, "shared": self._greatest}.get(family.kind, self._total)
+                metric.add_metric(labels, read(cell))
             yield metric
 
     def render(self) -> bytes:

@@ -132,3 +132,12 @@ tests:
     promql_expr_test:
       - {expr: *firing, eval_time: 5m, exp_samples: [{labels: '{alertname="SidecarMissingFigures"}', value: 1}]}
       - {expr: *firing, eval_time: 20m, exp_samples: [{labels: '{alertname="SidecarLimitsSpentAlone"}', value: 1}]}
+
+  - name: a webhook is paused
+    interval: 1m
+    input_series:
+      - *up
+      - {series: sidecar_webhooks_paused, values: 0x9 1x10}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 5m, exp_samples: []}
+      - {expr: *firing, eval_time: 15m, exp_samples: [{labels: '{alertname="SidecarWebhookPaused"}', value: 1}]}

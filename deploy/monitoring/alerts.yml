@@ -104,3 +104,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A worker died and was replaced. The replica's log says how it ended.
+
+      - alert: SidecarWebhookPaused
+        expr: max(sidecar_webhooks_paused) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A webhook has failed for three days, and its events wait until it is resumed.

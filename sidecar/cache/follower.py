@@ -1,6 +1,7 @@
 """Follows the store's change log, and holds the lease for as long as that works."""
 
 import asyncio
+import json
 import logging
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
@@ -20,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _MOST_CHANGES = 1000  # beyond this, dropping everything is quicker than reading on
 _RETRY_SECONDS = 0.2
-_KINDS = ("key", "tenant", "plan")
+_KINDS = ("key", "keys", "tenant", "plan", "operator")
 
 
 class Follower:
@@ -104,6 +105,9 @@ class Follower:
             return await self._start_over()
         if news:
             key_ids = {change.subject for change in news if change.kind == "key"}
+            key_ids.update(*(json.loads(change.subject) for change in news if change.kind == "keys"))
+            if any(change.kind == "operator" for change in news):
+                self._cache.operators.evict_all()
             tenant_ids = {change.subject for change in news if change.kind == "tenant"}
             self._cache.evict(key_ids, tenant_ids)
             self.on_change(key_ids, tenant_ids)

@@ -10,6 +10,7 @@ from cachetools import LRUCache
 from sidecar.cache.accounts import Account, Accounts, PlanPlace
 from sidecar.cache.foreign_hashes import ForeignHashes
 from sidecar.cache.lease import Lease
+from sidecar.cache.operators import OperatorCache
 from sidecar.core.limits import Limit
 from sidecar.core.pepper import Peppers
 from sidecar.core.records import Record
@@ -48,6 +49,7 @@ class RecordCache:
         # Apart from the records, so that junk evicts no real key. True once the raw key has been tried as well.
         self._unknown: LRUCache[Handle, bool] = LRUCache(_UNKNOWN_KEYS)
         self._epoch = 0  # moves with every eviction
+        self.operators = OperatorCache(db, peppers, lease)
         self.foreign = ForeignHashes(db, peppers)
         self._by_digest = Batcher(self._load_digests, db.timeout)
         self._by_digest_later = Batcher(self._load_digests, db.timeout, capacity=1024, concurrency=1, pause=0.025)
@@ -184,6 +186,7 @@ class RecordCache:
         self._handles.clear()
         self._members.clear()
         self._accounts.clear()
+        self.operators.evict_all()
         self._weight = 0
         self._after_eviction()
 

@@ -20,6 +20,14 @@ _TOKEN = "SIDECAR_ADMIN_TOKEN"
 _SECONDS = 120  # a change waits for cache.confirm_timeout, which may be long
 
 
+class Forbidden(Failure):
+    pass
+
+
+class NoAnswer(Failure):
+    """It may pass."""
+
+
 @cache
 def _client() -> httpx.Client:
     data_dir = data_directory(os.environ)
@@ -66,7 +74,7 @@ def _request(method: str, path: str, body: Any, query: dict[str, Any]) -> Iterat
             hint = "the request went through the environment's proxy, which NO_PROXY can rule out"
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             hint = "name the authority's certificate in SSL_CERT_FILE"
-        raise Failure(f"no answer from {_where()} ({error}): {hint}") from None
+        raise NoAnswer(f"no answer from {_where()} ({error}): {hint}") from None
 
 
 def _stranger(response: httpx.Response) -> Failure:
@@ -79,7 +87,9 @@ def _refusal(response: httpx.Response) -> Failure:
         message = f"{answer['message']} ({answer['details'].get('reason') or answer['code']})"
     except (ValueError, KeyError, TypeError, AttributeError):
         return _stranger(response)
-    return Failure(f"{_where()} does not accept {_TOKEN}" if response.status_code == 401 else message)
+    if response.status_code == 401:
+        return Failure(f"{_where()} does not accept {_TOKEN}")
+    return {403: Forbidden, 503: NoAnswer}.get(response.status_code, Failure)(message)
 
 
 def call(method: str, path: str, body: Any = None, **query: Any) -> Any:

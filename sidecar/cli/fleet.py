@@ -1,39 +1,13 @@
-"""sidecar status, events and processes …"""
+"""sidecar status and processes …"""
 
 from typing import Annotated
 
 import typer
 
-from sidecar.cli.client import call, every, segment
-from sidecar.cli.key_options import moment
+from sidecar.cli.client import call, segment
 from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, say
 
 processes = command_group("Work with the processes that `status` lists.")
-
-
-def events(
-    tenant: Annotated[str | None, typer.Option(help="Only this tenant's.")] = None,
-    key: Annotated[str | None, typer.Option(metavar="KEY_ID", help="Only this key's.")] = None,
-    event: Annotated[str | None, typer.Option(help="Only this kind, like api_key_revoked.")] = None,
-    since: Annotated[str | None, typer.Option(metavar="WHEN", help="Like 24h or 2030-01-31.")] = None,
-    limit: Annotated[int, typer.Option(min=1, metavar="N", help="At most this many.")] = 100,
-    as_json: AsJson = False,
-) -> None:
-    """Show the audit log, newest first."""
-    since = since and moment(since, "--since", -1)
-    found = list(every("/v1/events", limit, tenantId=tenant, keyId=key, event=event, since=since))
-    if as_json:
-        return print_json(found)
-    rows = [entry | {"actor": entry["actor"] and (entry["actor"]["id"] or entry["actor"]["type"])} for entry in found]
-    columns = {
-        "TIME": "at",
-        "EVENT": "event",
-        "TENANT": "tenantId",
-        "KEY": "keyId",
-        "BY": "actor",
-        "DETAILS": "details",
-    }
-    return print_records(rows, columns, "No events.")
 
 
 def status(as_json: AsJson = False) -> None:

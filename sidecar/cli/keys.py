@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from sidecar.cli import credits
+from sidecar.cli import credits, leaks
 from sidecar.cli import key_options as options
-from sidecar.cli.client import call, every, segment
+from sidecar.cli.client import Forbidden, call, every, segment
 from sidecar.cli.key_options import KeyId
 from sidecar.cli.output import (
     AsJson,
@@ -35,6 +35,11 @@ _COLUMNS = {
 }  # fmt: skip
 
 
+UnusedSince = Annotated[
+    str | None, typer.Option(metavar="WHEN", help="Only those not used or made since, like 90d or 2030-01-31.")
+]
+
+
 class Clearable(StrEnum):
     scopes = "scopes"
     ipAllowlist = "allow-ip"
@@ -52,8 +57,12 @@ def _path(key_id: str, action: str = "") -> str:
 
 def _confirm(verb: str, key_id: str, consequence: str, yes: bool) -> None:
     if not yes:
-        key = call("GET", _path(key_id))
+        try:
+            key = call("GET", _path(key_id))
+        except Forbidden:  # an operator may be allowed to revoke keys and not to read them
+            return confirm(f"{verb} {key_id}? {consequence}.", yes)
         confirm(f"{verb} {key['name']} ({key['display']}) of {key['tenantId']}? {consequence}.", yes)
+    return None
 
 
 def _print_key(key: dict[str, Any]) -> None:
@@ -91,11 +100,17 @@ def list_keys(
     user: Annotated[str | None, typer.Option(help="Only this user's personal keys.")] = None,
     status: Annotated[Status | None, typer.Option(help="Only those in this state.")] = None,
     search: Annotated[str | None, typer.Option(help="Part of a name or masked key.")] = None,
+    unused_since: UnusedSince = None,
+    expires_before: Annotated[str | None, typer.Option(metavar="WHEN", help="Like 30d or 2030-01-31.")] = None,
     limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="At most this many.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """List keys, newest first."""
-    keys = list(every("/v1/keys", limit, tenantId=tenant, userId=user, status=status, q=search))
+    times = {
+        "unusedSince": unused_since and options.moment(unused_since, "--unused-since", -1),
+        "expiresBefore": expires_before and options.moment(expires_before, "--expires-before", 1),
+    }
+    keys = list(every("/v1/keys", limit, tenantId=tenant, userId=user, status=status, q=search, **times))
     print_json(keys) if as_json else print_records(keys, _COLUMNS, "No keys.")
 
 
@@ -147,10 +162,35 @@ def rotate(
 
 
 @app.command()
-def revoke(key_id: KeyId, yes: Yes = False, as_json: AsJson = False) -> None:
-    """Revoke a key for good."""
-    _confirm("Revoke", key_id, "Nothing brings it back", yes)
-    report_change(f"Revoked {key_id}", call("POST", _path(key_id, "/revoke")), as_json)
+def revoke(
+    key_ids: Annotated[list[str] | None, typer.Argument(metavar="[KEY_ID]...", help="Ids, not keys.")] = None,
+    tenant: Annotated[str | None, typer.Option(help="All of this tenant's.")] = None,
+    user: Annotated[str | None, typer.Option(help="All of this user's personal keys.")] = None,
+    unused_since: UnusedSince = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only count them.")] = False,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Revoke keys for good: by id, or all that match the options."""
+    since = unused_since and options.moment(unused_since, "--unused-since", -1)
+    given = {"ids": key_ids or None, "tenantId": tenant, "userId": user, "unusedSince": since}
+    asked = {name: value for name, value in given.items() if value is not None}
+    paths = [_path(key_id, "/revoke") for key_id in key_ids or ()]
+    if not asked:
+        raise typer.BadParameter("give a key's id, or --tenant, --user or --unused-since")
+    if key_ids and len(paths) == len(asked) == 1 and not dry_run:
+        _confirm("Revoke", key_ids[0], "Nothing brings it back", yes)
+        return report_change(f"Revoked {key_ids[0]}", call("POST", paths[0]), as_json)
+    if dry_run or not yes:
+        counted = call("POST", "/v1/keys/revoke", asked | {"dryRun": True})
+        if dry_run:
+            return print_json(counted) if as_json else print(f"{counted['count']} keys would be revoked.")
+        confirm(f"Revoke {counted['count']} keys? Nothing brings them back.", yes)
+    answer = call("POST", "/v1/keys/revoke", asked)
+    return report_change(f"Revoked {answer['count']} keys", answer, as_json)
+
+
+app.command()(leaks.find)
 
 
 @app.command()

@@ -7,7 +7,22 @@ from typing import Annotated
 import typer
 
 from sidecar import __version__
-from sidecar.cli import backups, console, fleet, importing, keys, plans, proxy_config, secrets, serve, tenants, usage
+from sidecar.cli import (
+    backups,
+    console,
+    events,
+    fleet,
+    importing,
+    keys,
+    operators,
+    plans,
+    proxy_config,
+    secrets,
+    serve,
+    tenants,
+    usage,
+    webhooks,
+)
 from sidecar.cli.output import Failure, command_group, say
 from sidecar.core.errors import SetupError
 
@@ -30,7 +45,7 @@ def _options(
 app.command()(serve.serve)
 app.command()(proxy_config.proxy_config)
 app.command()(fleet.status)
-app.command()(fleet.events)
+app.command()(events.events)
 app.command()(usage.usage)
 app.command()(console.console)
 app.command("import")(importing.import_keys)
@@ -39,6 +54,8 @@ app.command()(backups.restore)
 app.add_typer(keys.app, name="keys")
 app.add_typer(tenants.app, name="tenants")
 app.add_typer(plans.app, name="plans")
+app.add_typer(operators.app, name="operators")
+app.add_typer(webhooks.app, name="webhooks")
 app.add_typer(fleet.processes, name="processes")
 app.add_typer(serve.config, name="config")
 app.add_typer(secrets.app, name="secrets")

@@ -76,6 +76,7 @@ class Keys(Section):
     max_per_tenant: Count = 1000
     max_per_member: Count = 250
     self_revoke: bool = False
+    record_last_ip: bool = True
 
 
 class Cache(Section):

@@ -1,6 +1,6 @@
 """The one decision that every route runs. Limits come after it, because they spend."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from sidecar.core.addresses import contains, format_address
@@ -28,6 +28,7 @@ class Facts:
     costs: Costs | None = None  # of the meters other than `requests`
     picked_tenant: str | None = None  # X-Org-Id, for credentials that are not bound to one tenant
     guarded: bool = False  # strangers can call the route, so an address that keeps failing has its cache misses wait
+    among: Container[str | None] | None = None  # the only tenants whose credentials exist, for this caller
     any_address: bool = False  # for self-revocation alone
 
 

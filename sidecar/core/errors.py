@@ -40,6 +40,7 @@ class Code(StrEnum):
     METHOD_NOT_ALLOWED = "METHOD_NOT_ALLOWED", 405, "Method not allowed"
     REQUEST_TIMEOUT = "REQUEST_TIMEOUT", 408, "The request was sent too slowly"
     CONFLICT = "CONFLICT", 409, "Conflict"
+    GONE = "GONE", 410, "Gone"
     BODY_TOO_LARGE = "BODY_TOO_LARGE", 413, "The request body is larger than 256 KiB"
     HEAD_TOO_LARGE = "HEAD_TOO_LARGE", 431, "The request head is larger than 64 KiB"
     INTERNAL = "INTERNAL", 500, "Internal error"

@@ -104,6 +104,14 @@ def user_owner(tenant_id: str, user_id: str) -> str:
     return f"\x1e{tenant_id}\x1e{user_id}"
 
 
+def parts_of(owner: str) -> tuple[str | None, str | None, str | None]:
+    """The tenant, user and key that it names."""
+    if owner.startswith("\x1e"):
+        _, tenant_id, user_id = owner.split("\x1e")
+        return tenant_id, user_id or None, None
+    return (owner[1:], None, None) if is_shared(owner) else (None, None, owner)
+
+
 def is_shared(owner: str) -> bool:
     return owner.startswith("\x1f")
 

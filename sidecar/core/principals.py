@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 
 from sidecar.core.errors import Code, Denial
+from sidecar.core.limits import FOREVER
+from sidecar.core.scopes import grants
 
 
 class Principal(StrEnum):
@@ -45,13 +47,26 @@ class Membership:
 
 @dataclass(frozen=True, slots=True)
 class Actor:
-    """The operator or a user, as management operations and their events know them."""
+    """An operator or a user, as management operations and their events know them."""
 
     principal: Principal
     id: str
     name: str | None = None
     memberships: Mapping[str, Membership] = field(default_factory=dict)
     picked_tenant: str | None = None  # X-Org-Id: the tenant of an operation that names none itself
+    # What a named operator is held to. A user whose console link it made is held to its permissions too.
+    permissions: tuple[str, ...] = ("*",)
+    tenants: frozenset[str] | None = None
+    ends_at: int = FOREVER
+    is_named: bool = False
+
+    def may(self, permission: str) -> bool:
+        if permission == "keys:revoke" and self.may("keys:write"):  # which is every change of a key
+            return True
+        return grants(self.permissions, permission)
+
+    def reaches(self, tenant_id: str | None) -> bool:
+        return self.tenants is None or tenant_id in self.tenants
 
     @property
     def is_operator(self) -> bool:

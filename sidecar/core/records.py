@@ -10,6 +10,7 @@ from sidecar.core.limits import FOREVER, Bound, Limit, user_owner
 from sidecar.core.principals import Principal, Rank
 from sidecar.core.scopes import within
 from sidecar.core.tenants import NO_TERMS, Terms
+from sidecar.core.times import format_time
 
 
 class Status(StrEnum):
@@ -49,7 +50,14 @@ class Key:
     revoked_by: str | None = None
     last_used_at: int | None = None
     request_count: int = 0
+    last_used_ip: str | None = None
+    previous_secret_ends_at: int | None = None  # it may be in the past
     damaged: tuple[str, ...] = ()  # fields that cannot be read from the store, and are empty here
+
+    def grace_at(self, now: int) -> int | None:
+        """When the secret before this one stops, if it still works."""
+        ends_at = self.previous_secret_ends_at
+        return ends_at if ends_at and ends_at > now and self.status is not Status.REVOKED else None
 
     def status_at(self, now: int) -> Status:
         if self.damaged and self.status is Status.ACTIVE:
@@ -115,6 +123,17 @@ class EventType(StrEnum):
     EXCHANGED = "api_key_exchanged"
     DENIED = "api_key_denied"
     IMPORTED = "api_keys_imported"
+    EXPIRING = "api_key_expiring"
+    EXPIRED = "api_key_expired"
+    LIMIT_REACHED = "limit_reached"
+    OPERATOR_CREATED = "operator_created"
+    OPERATOR_REVOKED = "operator_revoked"
+    WEBHOOK_CREATED = "webhook_created"
+    WEBHOOK_UPDATED = "webhook_updated"
+    WEBHOOK_DELETED = "webhook_deleted"
+    WEBHOOK_PAUSED = "webhook_paused"
+    CONSOLE_LINK_CREATED = "console_link_created"
+    CONSOLE_SIGNED_IN = "console_signed_in"
     PLAN_CREATED = "plan_created"
     PLAN_UPDATED = "plan_updated"
     PLAN_DELETED = "plan_deleted"
@@ -139,4 +158,12 @@ class Event:
     user_id: str | None = None
     actor_type: str | None = None
     actor_id: str | None = None
+    actor_name: str | None = None  # of a named operator. It is looked up, not stored
     details: Mapping[str, Any] = field(default_factory=dict)
+
+    def as_json(self) -> dict[str, Any]:
+        named = {"name": self.actor_name} if self.actor_name else {}
+        actor = {"type": self.actor_type, "id": self.actor_id, **named} if self.actor_type else None
+        about = {"tenantId": self.tenant_id, "keyId": self.key_id, "userId": self.user_id}
+        head = {"id": self.id, "at": format_time(self.at), "event": self.event}
+        return {**head, **about, "actor": actor, "details": self.details}

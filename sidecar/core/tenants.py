@@ -8,7 +8,8 @@ from sidecar.core.errors import Code, Denial
 from sidecar.core.limits import CALENDAR, Bound, Cycle, Limit, tenant_owner, window_around
 
 DEFAULT_PLAN = "default"
-_MOST_EARLIER_DAYS = 40
+CARRIED = 0  # in place of an earlier billing day: the one month during which the day changed
+_MOST_EARLIER_DAYS = 80
 
 
 class Plan(NamedTuple):
@@ -48,15 +49,20 @@ class Tenant(NamedTuple):
         """The start of the month that `at` is invoiced in. One that has ended never moves."""
         day = next((day for until, day in self.earlier_days if at < until), self.cycle.day)
         since = max((until for until, _ in self.earlier_days if until <= at), default=0)
-        return max(window_around("month", at, Cycle(day))[0], since)
+        return since if day == CARRIED else max(window_around("month", at, Cycle(day))[0], since)
 
-    def billed_on(self, day: int, now: int, has_past_months: bool) -> "Tenant":
+    def billed_on(self, day: int, now: int, has_usage_to_keep: bool) -> "Tenant":
+        """Invoices then have the month that limits count in. With no usage to keep, they simply follow the new day."""
         if day == self.cycle.day:
             return self
-        earlier, until = self.earlier_days, self.billing_month(now)
-        if has_past_months and not (earlier and earlier[-1][0] >= until):
-            earlier = (*earlier, (until, self.cycle.day))[-_MOST_EARLIER_DAYS:]
-        return self._replace(cycle=self.cycle.moved_to(day, now), earlier_days=earlier)
+        cycle, earlier = self.cycle.moved_to(day, now), self.earlier_days
+        if earlier or has_usage_to_keep:
+            start, end = self.billing_month(now), cycle.carried[1]
+            earlier = tuple(each for each in earlier if each[0] <= start)
+            if not earlier or earlier[-1][0] < start:
+                earlier = (*earlier, (start, self.cycle.day))
+            earlier = (*earlier, (end, CARRIED))[-_MOST_EARLIER_DAYS:]
+        return self._replace(cycle=cycle, earlier_days=earlier)
 
 
 def _shown(of: Plan | Tenant) -> dict[str, Any]:

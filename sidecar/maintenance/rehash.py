@@ -95,7 +95,7 @@ async def rehash(store: OpenStore, progress: Progress) -> Rehashed:
         waiting = await rehashing.keys_under(store.db.slow, old.hash_version)
         async with store.changes.writing(EVERYTHING) as write:
             await work.touch(write.tx)
-            await rehashing.move_signing_keys(write.tx, old, new)
+            await rehashing.move_the_rest(write.tx, old, new)
             if not waiting:
                 await rehashing.drop_pepper(write.tx, old.hash_version)
     await store.changes.confirm(write)

@@ -1,6 +1,7 @@
 """The audit log: writing a change's event, and reading events back."""
 
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from pydantic.alias_generators import to_camel
 
 from sidecar.core.errors import bad_request
 from sidecar.core.ids import new_id
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor
 from sidecar.core.records import Event, EventType, Key
 from sidecar.core.tenants import Plan, Tenant
@@ -15,12 +17,14 @@ from sidecar.management.listing import Listing
 from sidecar.management.permissions import standing_in
 from sidecar.store import events
 from sidecar.store.database import Database
-from sidecar.store.driver import Queries
+from sidecar.store.driver import Queries, as_json
 from sidecar.store.events import EventFilter
+from sidecar.store.keys import Mention
+
+_MOST_IN_A_CHANGE = 9000  # characters of a list. The whole of a key's would make an event of hundreds of KB
 
 
-async def record(
-    tx: Queries,
+def event_of(
     event: EventType,
     actor: Actor,
     now: int,
@@ -28,33 +32,59 @@ async def record(
     tenant_id: str | None = None,
     user_id: str | None = None,
     key_id: str | None = None,
-) -> None:
-    """Call in the change's own transaction."""
-    entry = Event(
+) -> Event:
+    return Event(
         id=new_id(events.ID_PREFIX, now),
         at=now,
         event=event,
         tenant_id=tenant_id,
         key_id=key_id,
         user_id=user_id,
-        actor_type=actor.principal,
+        actor_type="operator" if actor.is_named else actor.principal,
         actor_id=actor.id,
         details=details,
     )
-    await events.insert(tx, [entry])
+
+
+def event_for(event: EventType, actor: Actor, now: int, key: Key | Mention, **details: Any) -> Event:
+    details = {"name": key.name, "display": key.display, **details}
+    return event_of(event, actor, now, details, key.tenant_id, key.user_id, key.id)
+
+
+async def record(
+    tx: Queries, event: EventType, actor: Actor, now: int, details: dict[str, Any], *about: str | None
+) -> None:
+    """Call in the change's own transaction. It is `about` a tenant, a user and a key, as far as given."""
+    await events.insert(tx, [event_of(event, actor, now, details, *about)])
 
 
 async def record_for(tx: Queries, event: EventType, actor: Actor, now: int, key: Key, **details: Any) -> None:
-    details = {"name": key.name, "display": key.display, **details}
-    await record(tx, event, actor, now, details, key.tenant_id, key.user_id, key.id)
+    await events.insert(tx, [event_for(event, actor, now, key, **details)])
+
+
+def _bounded(value: Any) -> Any:
+    is_large = isinstance(value, list | tuple) and len(as_json(value)) > _MOST_IN_A_CHANGE
+    return {"omitted": len(value)} if is_large else value
+
+
+def changes_between(old: Mapping[str, Any], new: Mapping[str, Any], fields: Collection[str]) -> dict[str, Any]:
+    """`fields` are named as the API names them."""
+    changed = (name for name in new if to_camel(name) in fields)
+    return {to_camel(name): {"from": _bounded(old[name]), "to": _bounded(new[name])} for name in changed}
 
 
 def differences(before: Plan | Tenant, after: Plan | Tenant) -> dict[str, Any]:
-    """The `fields` that changed, with their new values. Never that of `metadata`, which no user may see."""
     old, new = before.shown(), after.shown()
     changed = [name for name in new if new[name] != old[name] or (name in before.damaged) != (name in after.damaged)]
-    values = {to_camel(name): new[name] for name in changed if name != "metadata"}
-    return {"fields": list(map(to_camel, changed)), **values}
+    fields = list(map(to_camel, changed))
+    return {"fields": fields, "changes": changes_between(old, new, fields)}
+
+
+def _for_users(event: Event) -> Event:
+    """A tenant's metadata is the operator's own."""
+    if event.event == EventType.TENANT_UPDATED and isinstance(changes := event.details.get("changes"), dict):
+        changes.pop("metadata", None)
+    return event
 
 
 class AuditLog:
@@ -64,6 +94,8 @@ class AuditLog:
     async def listing(self, actor: Actor, wanted: EventFilter, limit: int, cursor: str | None = None) -> Listing[Event]:
         if cursor is not None and not re.fullmatch(rf"{events.ID_PREFIX}_[0-9a-f]{{1,64}}", cursor):
             raise bad_request("cursor", "is not the nextCursor of an earlier page")
-        standing = await standing_in(self._db.reads, actor, wanted.tenant_id)
+        standing = await standing_in(self._db.reads, actor, wanted.tenant_id, Permission.EVENTS_READ)
         wanted = replace(wanted, tenant_id=standing.tenant_id, user_id=standing.only_user or wanted.user_id)
-        return Listing(events.pieces(self._db.reads, wanted, limit + 1, cursor), limit, lambda event: event.id)
+        found = events.pieces(self._db.reads, replace(wanted, tenants=actor.tenants), limit + 1, cursor)
+        shown = found if actor.is_operator else (list(map(_for_users, piece)) async for piece in found)
+        return Listing(shown, limit, lambda event: event.id)

@@ -12,16 +12,22 @@ from sidecar.clock import Clock
 from sidecar.core.errors import Code, Refused, refusal
 from sidecar.core.fields import Model, Name
 from sidecar.core.keyformat import digest_of
+from sidecar.core.operators import Permission
 from sidecar.core.principals import OPERATOR, Actor, Principal
+from sidecar.core.records import EventType, Status
 from sidecar.core.times import DAY, HOUR, MINUTE
-from sidecar.management.permissions import Standing, require_principal, standing_in
+from sidecar.management import audit
+from sidecar.management.permissions import Standing, require_permission, require_principal, require_reach, standing_in
 from sidecar.store import console_tickets as tickets
+from sidecar.store import operators
 from sidecar.store.console_tickets import Ticket
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
 from sidecar.tokens.users import Users
+from sidecar.verification.operator_tokens import OperatorTokens
 
 SESSION_LASTS = HOUR
+_HAS_MAKER = "op."
 _MARK = 16  # hex digits
 _LASTS = {Ticket.LINK: 5 * MINUTE, Ticket.SESSION: SESSION_LASTS, Ticket.FORM: 30 * DAY}
 
@@ -54,7 +60,8 @@ class SentBefore(Exception):
 
 
 class ConsoleSessions:
-    def __init__(self, db: Database, users: Users, admin_token: str, clock: Clock) -> None:
+    def __init__(self, db: Database, users: Users, operators: OperatorTokens, admin_token: str, clock: Clock) -> None:
+        self._operators = operators
         self._db = db
         self._users = users
         self._admin_digest = digest_of(admin_token)
@@ -62,7 +69,9 @@ class ConsoleSessions:
 
     def _id(self, kind: Ticket, secret: str) -> str:
         """Keyed by the admin token, so that changing it ends every link and session."""
-        return hmac.digest(self._admin_digest, f"console {kind}:{secret}".encode(), "sha256").hex()
+        # Version 0.1 would not hold a session to its maker's rights, so those get ids that it cannot work out.
+        label = "operator" if secret.removeprefix("mark:").startswith(_HAS_MAKER) else "console"
+        return hmac.digest(self._admin_digest, f"{label} {kind}:{secret}".encode(), "sha256").hex()
 
     def _signed(self, kind: Ticket, nonce: str) -> str:
         return nonce + self._id(kind, f"mark:{nonce}")[:_MARK]
@@ -77,37 +86,74 @@ class ConsoleSessions:
         return await tickets.holder_of(self._db.reads, self._id(kind, secret), self._clock.now())
 
     async def _issue(self, tx: Queries, kind: Ticket, holder: str) -> tuple[str, int]:
-        secret, expires_at = self._signed(kind, secrets.token_urlsafe(32)), self._clock.now() + _LASTS[kind]
+        """`holder` is a Guest as JSON, after the id of the named operator that made it, if one did."""
+        nonce = _HAS_MAKER * (not holder.startswith("{")) + secrets.token_urlsafe(32)
+        secret, expires_at = self._signed(kind, nonce), self._clock.now() + _LASTS[kind]
         await tickets.insert(tx, self._id(kind, secret), kind, holder, expires_at)
         return secret, expires_at
+
+    async def _actor(self, queries: Queries, holder: str) -> Actor | None:
+        maker_id, brace, rest = holder.partition("{")
+        maker, guest = OPERATOR, Guest.model_validate_json(brace + rest)
+        if maker_id:
+            operator = await operators.get(queries, maker_id)
+            if operator is None or operator.status_at(self._clock.now()) is not Status.ACTIVE:
+                return None
+            maker = operator.as_actor()
+        if guest.user_id is None:
+            return maker
+        memberships = {each.id: self._users.membership(each.id, each.role, each.slug) for each in guest.tenants}
+        return Actor(Principal.USER, guest.user_id, guest.name, memberships, permissions=maker.permissions)
+
+    async def _record(
+        self, tx: Queries, event: EventType, actor: Actor, user_id: str | None, tenants: list[str]
+    ) -> None:
+        only = tenants[0] if len(tenants) == 1 else None
+        await audit.record(
+            tx, event, actor, self._clock.now(), {"tenants": tenants[:100]} if tenants else {}, only, user_id
+        )
 
     async def new_link(self, actor: Actor, guest: Guest) -> tuple[str, int]:
         """Its secret, and when it expires."""
         require_principal(actor, Principal.ADMIN)
-        return await self._issue(self._db.writes, Ticket.LINK, guest.model_dump_json(exclude_unset=True))
+        require_permission(actor, Permission.CONSOLE_LINK, *[Permission.KEYS_WRITE] * bool(guest.user_id))
+        tenants = [tenant.id for tenant in guest.tenants]
+        for tenant_id in tenants:
+            require_reach(actor, tenant_id)
+        async with self._db.writes.transaction() as tx:
+            await self._record(tx, EventType.CONSOLE_LINK_CREATED, actor, guest.user_id, tenants)
+            return await self._issue(
+                tx, Ticket.LINK, actor.id * actor.is_named + guest.model_dump_json(exclude_unset=True)
+            )
+
+    async def _sign_in(self, tx: Queries, holder: str | None) -> str | None:
+        actor = None if holder is None else await self._actor(tx, holder)
+        if holder is None or actor is None:
+            return None
+        user_id = None if actor.is_operator else actor.id
+        await self._record(tx, EventType.CONSOLE_SIGNED_IN, actor, user_id, list(actor.memberships))
+        return (await self._issue(tx, Ticket.SESSION, holder))[0]
 
     async def open_by_link(self, secret: str) -> str:
         if await self._holder(Ticket.LINK, secret) is not None:
             async with self._db.writes.transaction() as tx:
-                if (holder := await tickets.take(tx, self._id(Ticket.LINK, secret), self._clock.now())) is not None:
-                    return (await self._issue(tx, Ticket.SESSION, holder))[0]
+                holder = await tickets.take(tx, self._id(Ticket.LINK, secret), self._clock.now())
+                if session := await self._sign_in(tx, holder):
+                    return session
         raise refusal(Code.INVALID_KEY, "This link has been used or has expired. Ask for a new one.")
 
     async def open_by_token(self, token: str) -> str:
-        if not hmac.compare_digest(digest_of(token), self._admin_digest):
-            raise refusal(Code.INVALID_KEY, "That is not the admin token.")
-        return (await self._issue(self._db.writes, Ticket.SESSION, "{}"))[0]
+        named = await self._operators.actor(token.encode())
+        if named or hmac.compare_digest(digest_of(token), self._admin_digest):
+            async with self._db.writes.transaction() as tx:
+                if session := await self._sign_in(tx, f"{named.id if named else ''}{{}}"):
+                    return session
+        raise refusal(Code.INVALID_KEY, "That is not the admin token, or an operator's.")
 
     async def actor_of(self, session: str) -> Actor | None:
         """Read from the store every time, so that a session ends on all replicas at once."""
         holder = await self._holder(Ticket.SESSION, session)
-        if holder is None:
-            return None
-        guest = Guest.model_validate_json(holder)
-        if guest.user_id is None:
-            return OPERATOR
-        memberships = {each.id: self._users.membership(each.id, each.role, each.slug) for each in guest.tenants}
-        return Actor(Principal.USER, guest.user_id, guest.name, memberships)
+        return None if holder is None else await self._actor(self._db.reads, holder)
 
     async def end(self, session: str) -> None:
         if await self._holder(Ticket.SESSION, session) is not None:
@@ -115,7 +161,7 @@ class ConsoleSessions:
 
     async def standing(self, actor: Actor, tenant_id: str | None) -> Standing:
         """What a page should offer. Each operation still authorises for itself."""
-        return await standing_in(self._db.reads, actor, tenant_id)
+        return await standing_in(self._db.reads, actor, tenant_id, None)
 
     @asynccontextmanager
     async def once(self, form_id: str) -> AsyncIterator[None]:

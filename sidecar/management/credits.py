@@ -7,12 +7,13 @@ from sidecar.cache.changes import Changes, Propagation
 from sidecar.clock import Clock
 from sidecar.core.errors import Code, refusal
 from sidecar.core.limits import MAX_AMOUNT, Bound
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import EventType, Key, Status
 from sidecar.management import audit
 from sidecar.management.billing_inputs import NewCredit
 from sidecar.management.key_reader import ANY_KEY, own_bounds, visible_key
-from sidecar.management.permissions import require_principal
+from sidecar.management.permissions import require_operator, require_principal
 from sidecar.management.upgrading import require_upgraded_fleet
 from sidecar.store import charges, limits, tenants
 from sidecar.store.charges import Credit
@@ -60,7 +61,7 @@ class Credits:
         return credit, True
 
     async def add_to_tenant(self, actor: Actor, tenant_id: str, new: NewCredit) -> Credited:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.TENANTS_WRITE, tenant_id=tenant_id)
         async with self._changes.writing(("tenant", tenant_id)) as write:
             added = await self._add(write.tx, actor, new, tenant_id, None)
         return Credited(*added, await self._changes.confirm(write))
@@ -68,6 +69,6 @@ class Credits:
     async def add_to_key(self, actor: Actor, key_id: str, new: NewCredit) -> Credited:
         require_principal(actor, Principal.ADMIN)
         async with self._changes.writing(("key", key_id)) as write:
-            key, _ = await visible_key(write.tx, actor, key_id, ANY_KEY)
+            key, _ = await visible_key(write.tx, actor, key_id, ANY_KEY, Permission.TENANTS_WRITE)
             added = await self._add(write.tx, actor, new, key.tenant_id, key)
         return Credited(*added, await self._changes.confirm(write))

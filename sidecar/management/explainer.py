@@ -1,13 +1,14 @@
 """Tells the operator why a key passes or fails."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sidecar.core.credentials import Credential
 from sidecar.core.decision import Facts
 from sidecar.core.errors import Denial
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import Key
-from sidecar.management.permissions import require_principal
+from sidecar.management.permissions import require_principal, standing_in
 from sidecar.store import keys
 from sidecar.store.database import Database
 from sidecar.verification.verifier import Verifier
@@ -27,6 +28,7 @@ class Explainer:
 
     async def explain(self, actor: Actor, credential: Credential, facts: Facts) -> Explained:
         require_principal(actor, Principal.ADMIN)
-        record, denial = await self._verifier.explain(credential, facts)
+        await standing_in(self._db.reads, actor, facts.tenant_id, Permission.KEYS_READ)
+        record, denial = await self._verifier.explain(credential, replace(facts, among=actor.tenants))
         key = await keys.get(self._db.reads, record.key_id) if record and record.key_id else None
         return Explained(denial, record.principal if record else None, key)

@@ -1,7 +1,7 @@
 """Looking at keys."""
 
 import base64
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,14 +9,17 @@ from sidecar.clock import Clock
 from sidecar.core.errors import Code, bad_request, refusal
 from sidecar.core.fields import is_name
 from sidecar.core.limits import FOREVER, Bound, is_shared
-from sidecar.core.principals import Actor
+from sidecar.core.operators import Permission
+from sidecar.core.pepper import Peppers
+from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import Key
 from sidecar.core.tenants import Terms
 from sidecar.core.times import DAY, HOUR
 from sidecar.management.listing import Listing
-from sidecar.management.permissions import Standing, standing_in
+from sidecar.management.permissions import Standing, require_permission, require_principal, standing_in
 from sidecar.metering.balances import Balance, Balances
-from sidecar.store import keys, suspensions, usage
+from sidecar.metering.folding import Folder
+from sidecar.store import keys, lookups, suspensions, usage
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
@@ -43,21 +46,23 @@ def own_keys(actor: Actor, tenant_id: str | None) -> KeyFilter:
     return KeyFilter(tenant_id=tenant_id, personal=True, user_id=None if actor.is_operator else actor.id)
 
 
-async def _narrowed(queries: Queries, actor: Actor, wanted: KeyFilter) -> Standing:
-    standing = await standing_in(queries, actor, wanted.tenant_id)
+async def _narrowed(queries: Queries, actor: Actor, wanted: KeyFilter, needing: Permission) -> Standing:
+    standing = await standing_in(queries, actor, wanted.tenant_id, needing)
     if wanted.personal is False:
         standing.require_tenant_admin()
     return standing
 
 
-async def visible_key(queries: Queries, actor: Actor, key_id: str, among: KeyFilter) -> tuple[Key, Standing]:
+async def visible_key(
+    queries: Queries, actor: Actor, key_id: str, among: KeyFilter, needing: Permission
+) -> tuple[Key, Standing]:
     """A key that the actor may not see is not found, exactly like one that does not exist."""
     key = await keys.get(queries, key_id)
     standing = None
     if among.tenant_id or actor.picked_tenant or actor.is_operator or len(actor.memberships) < 2:
-        standing = await _narrowed(queries, actor, among)
+        standing = await _narrowed(queries, actor, among, needing)
     elif key and key.tenant_id in actor.memberships:  # the key itself picks the tenant
-        standing = await standing_in(queries, actor, key.tenant_id)
+        standing = await standing_in(queries, actor, key.tenant_id, needing)
     if key and standing and standing.sees(key):
         fits = among.personal in (None, key.user_id is not None) and among.user_id in (None, key.user_id)
         if fits:
@@ -78,20 +83,25 @@ def _position(cursor: str) -> tuple[int, str]:
 
 
 class KeyReader:
-    def __init__(self, db: Database, balances: Balances, clock: Clock) -> None:
+    def __init__(self, db: Database, balances: Balances, folder: Folder, peppers: Peppers, clock: Clock) -> None:
+        self._folder = folder
+        self._peppers = peppers
         self._db = db
         self._balances = balances
         self._clock = clock
 
     async def get(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Key:
-        return (await visible_key(self._db.reads, actor, key_id, among))[0]
+        return (await visible_key(self._db.reads, actor, key_id, among, Permission.KEYS_READ))[0]
 
-    async def _visible(self, actor: Actor, wanted: KeyFilter) -> list[KeyFilter]:
+    async def visible(self, actor: Actor, wanted: KeyFilter, needing: Permission) -> list[KeyFilter]:
         """What the actor may see of what is wanted, if anything."""
-        standing = await _narrowed(self._db.reads, actor, wanted)
+        standing = await _narrowed(self._db.reads, actor, wanted, needing)
         if standing.only_user and wanted.user_id not in (None, standing.only_user):
             return []
-        return [replace(wanted, tenant_id=standing.tenant_id, user_id=standing.only_user or wanted.user_id)]
+        if wanted.unused_since is not None:
+            await self._folder.fold(standing.tenant_id)
+        user_id = standing.only_user or wanted.user_id
+        return [replace(wanted, tenant_id=standing.tenant_id, user_id=user_id, tenants=actor.tenants)]
 
     async def _pieces(
         self, filters: list[KeyFilter], expected: int = _MANY, before: tuple[int, str] | None = None
@@ -105,17 +115,32 @@ class KeyReader:
     ) -> Listing[Key]:
         """With no limit, it is complete."""
         before = None if cursor is None else _position(cursor)
-        return Listing(self._pieces(await self._visible(actor, wanted), (limit or _MANY) + 1, before), limit, _cursor)
+        return Listing(
+            self._pieces(await self.visible(actor, wanted, Permission.KEYS_READ), (limit or _MANY) + 1, before),
+            limit,
+            _cursor,
+        )
 
     async def personal(self, actor: Actor, tenant_id: str | None) -> Listing[Key]:
         """A user's own keys, in one tenant or in all that they are in good standing with."""
         wanted = own_keys(actor, tenant_id)
+        require_permission(actor, Permission.KEYS_READ)
         if tenant_id or actor.picked_tenant or len(actor.memberships) < 2:
             return await self.listing(actor, wanted)
         members = {(tenant, actor.id) for tenant in actor.memberships}
         tenants = {tenant for tenant, _ in members - await suspensions.suspended_among(self._db.reads, members)}
         pieces = ([key for key in piece if key.tenant_id in tenants] async for piece in self._pieces([wanted]))
         return Listing(pieces, None, _cursor)
+
+    async def find(self, actor: Actor, digests: Sequence[bytes]) -> list[tuple[int, Key, int]]:
+        """The keys that these are secrets of: each with its place in the list, and when that secret ends."""
+        require_principal(actor, Principal.ADMIN)
+        standing = await standing_in(self._db.reads, actor, None, Permission.KEYS_READ)
+        found = await lookups.by_digests(self._db.reads, digests, self._peppers) if digests else {}
+        records = [(n, found[digest].record) for n, digest in enumerate(digests) if digest in found]
+        stored = await keys.among(self._db.reads, list({record.key_id or "" for _, record in records}))
+        seen = {key.id: key for key in stored if standing.sees(key)}
+        return [(n, seen[r.key_id], r.secret_ends_at) for n, r in records if r.key_id is not None and r.key_id in seen]
 
     async def usage(self, actor: Actor, key_id: str, since: int | None = None, among: KeyFilter = ANY_KEY) -> KeyUsage:
         """By default, of the last 30 days."""

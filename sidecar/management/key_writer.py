@@ -1,6 +1,7 @@
 """Changing keys. Each operation authorises, writes and audits in one transaction, then waits for the fleet."""
 
 from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from pydantic.alias_generators import to_camel
 
@@ -10,12 +11,13 @@ from sidecar.config.settings import Keys
 from sidecar.core.errors import INVALID_KEY, Code, Refused, bad_request, refusal
 from sidecar.core.ids import new_id
 from sidecar.core.keyformat import PERSONAL_PREFIX, digest_of, mint
+from sidecar.core.operators import Permission
 from sidecar.core.pepper import Peppers, Scheme
 from sidecar.core.principals import Actor, Principal, Rank
 from sidecar.core.records import EventType, Key, Record, Status
-from sidecar.core.times import DAY
+from sidecar.core.times import DAY, format_time
 from sidecar.management.allowances import Allowances
-from sidecar.management.audit import record_for
+from sidecar.management.audit import changes_between, record_for
 from sidecar.management.key_inputs import KeyEdit, NewKey, Rotation
 from sidecar.management.key_reader import ANY_KEY, visible_key
 from sidecar.management.permissions import Standing, standing_in
@@ -64,6 +66,13 @@ def _require_limits_right(actor: Actor) -> None:
         raise refusal(Code.FORBIDDEN, "Only the operator sets limits", field="limits")
 
 
+def _shown(key: Key) -> dict[str, Any]:
+    shown = {name: getattr(key, name) for name in KeyEdit.model_fields if name != "enabled"}
+    expiry = None if key.expires_at is None else format_time(key.expires_at)
+    limits = [limit.as_json() for limit in key.limits]
+    return shown | {"limits": limits, "expires_at": expiry, "enabled": key.status is Status.ACTIVE}
+
+
 def _switched(key: Key, enabled: bool, standing: Standing) -> Key:
     imposed = (key.disabled_rank or Rank.OPERATOR) if key.status is Status.DISABLED else None
     if not enabled:
@@ -110,7 +119,7 @@ class KeyWriter:
     async def create(self, actor: Actor, new: NewKey) -> WithSecret:
         async with self._changes.writing() as write:
             now = self._clock.now()
-            standing = await standing_in(write.tx, actor, new.tenant_id)
+            standing = await standing_in(write.tx, actor, new.tenant_id, Permission.KEYS_WRITE)
             if not actor.is_operator:
                 new = await self._as_user_may(write.tx, new, standing)
             _check_expiry(new.expires_at, now)
@@ -143,8 +152,9 @@ class KeyWriter:
 
     async def edit(self, actor: Actor, key_id: str, edit: KeyEdit, among: KeyFilter = ANY_KEY) -> Changed:
         only_disables = edit.model_fields_set == {"enabled"} and not edit.enabled
+        needing = Permission.KEYS_REVOKE if only_disables else Permission.KEYS_WRITE
         async with self._changes.writing(("key", key_id), revoking=only_disables) as write:
-            before, standing = await visible_key(write.tx, actor, key_id, among)
+            before, standing = await visible_key(write.tx, actor, key_id, among, needing)
             _require_unrevoked(before)
             given = edit.given()
             key = replace(before, **given, damaged=tuple(name for name in before.damaged if name not in given))
@@ -168,13 +178,16 @@ class KeyWriter:
                 if not only_disables:
                     await self._allowances.count_change(write.tx, standing, now)
                 await keys.update(write.tx, key)
-                await record_for(write.tx, EventType.UPDATED, actor, now, key, fields=fields, status=key.status)
+                changes = changes_between(_shown(before), _shown(key), fields)
+                await record_for(
+                    write.tx, EventType.UPDATED, actor, now, key, fields=fields, status=key.status, changes=changes
+                )
         return Changed(key, await self._changes.confirm(write))
 
     async def rotate(self, actor: Actor, key_id: str, rotation: Rotation, among: KeyFilter = ANY_KEY) -> WithSecret:
         async with self._changes.writing(("key", key_id)) as write:
             now = self._clock.now()
-            key, standing = await visible_key(write.tx, actor, key_id, among)
+            key, standing = await visible_key(write.tx, actor, key_id, among, Permission.KEYS_WRITE)
             standing.require_control(key.user_id)
             standing.require_scopes(key.scopes)
             _require_unrevoked(key)
@@ -191,6 +204,7 @@ class KeyWriter:
                 key = replace(key, expires_at=rotation.expires_at)
             minted = mint(key.prefix or (PERSONAL_PREFIX if key.user_id else self._settings.prefix))
             key = replace(key, **asdict(minted.label), key_version=key.key_version + 1, updated_at=now)
+            key = replace(key, previous_secret_ends_at=old_secret_ends)
             await keys.update(write.tx, key)
             await secrets.end_all(write.tx, key.id, old_secret_ends)
             await self._store_secret(write.tx, key, minted.secret)
@@ -208,7 +222,7 @@ class KeyWriter:
 
     async def revoke(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Changed:
         async with self._changes.writing(("key", key_id), revoking=True) as write:
-            key, _ = await visible_key(write.tx, actor, key_id, among)
+            key, _ = await visible_key(write.tx, actor, key_id, among, Permission.KEYS_REVOKE)
             key = await self._revoked(write.tx, actor, key)
         return Changed(key, await self._changes.confirm(write))
 
@@ -225,7 +239,7 @@ class KeyWriter:
 
     async def delete(self, actor: Actor, key_id: str, among: KeyFilter = ANY_KEY) -> Changed:
         async with self._changes.writing(("key", key_id), revoking=True) as write:
-            key, standing = await visible_key(write.tx, actor, key_id, among)
+            key, standing = await visible_key(write.tx, actor, key_id, among, Permission.KEYS_WRITE)
             standing.require_control(key.user_id)
             await secrets.end_all(write.tx, key.id, 0)
             await keys.delete(write.tx, key.id)

@@ -9,10 +9,12 @@ from sidecar.cache.follower import Follower
 from sidecar.clock import Clock
 from sidecar.config.settings import Retention
 from sidecar.core.errors import Code, Unavailable, refusal
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import EventType
 from sidecar.management import audit
-from sidecar.management.permissions import require_principal
+from sidecar.management.expiry_notices import send_expiry_notices
+from sidecar.management.permissions import require_operator, require_principal
 from sidecar.store import fleet, retention, secrets
 from sidecar.store.database import Database, cause_of
 
@@ -44,14 +46,14 @@ class Operations:
         return None if self._follower.can_answer() else "the store has been out of reach for cache.max_stale"
 
     async def status(self, actor: Actor) -> FleetStatus:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.STATUS_READ)
         revision, _ = await fleet.revision_and_longest_lease(self._db.reads)
         processes = await fleet.live_processes(self._db.reads, and_older=True)
         return FleetStatus(self._db.driver.name, revision, processes, await secrets.count_by_hash(self._db.reads))
 
     async def dismiss(self, actor: Actor, process_id: str) -> None:
         """The operator says that a process is dead, so changes no longer wait for its lease."""
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.EVERYTHING)  # a mistake here breaks the promise of every revoke
         first = (await fleet.lease_ends(self._db.reads)).get(process_id)
         if first is None:
             raise refusal(Code.NOT_FOUND, "No such process is registered")
@@ -67,6 +69,7 @@ class Operations:
 
     async def clean_up(self, actor: Actor) -> dict[str, int]:
         require_principal(actor, Principal.JOB)
+        await send_expiry_notices(self._db, self._clock)
         return await self._prune()
 
     async def run(self) -> None:

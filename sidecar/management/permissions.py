@@ -1,9 +1,10 @@
-"""What the operator and users may do, in a tenant and to a key."""
+"""What operators and users may do, in a tenant and to a key."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sidecar.core.errors import Code, Refused, bad_request, refusal
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor, Principal, Rank, wrong_tenant
 from sidecar.core.records import Key
 from sidecar.core.scopes import grants_all
@@ -13,7 +14,7 @@ from sidecar.store.driver import Queries
 
 @dataclass(frozen=True)
 class Standing:
-    """An actor's permissions in one tenant. Only the operator can have no tenant, which stands for all of them."""
+    """An actor's permissions in one tenant. Only an operator can have no tenant, which stands for all of its own."""
 
     actor: Actor
     tenant_id: str | None
@@ -27,12 +28,23 @@ class Standing:
         return self.tenant_id
 
     @property
+    def named_tenants(self) -> list[str] | None:
+        """In order, or None for all that there are."""
+        if self.tenant_id is not None:
+            return [self.tenant_id]
+        return None if self.actor.tenants is None else sorted(self.actor.tenants)
+
+    @property
     def only_user(self) -> str | None:
         """Set for a member, who sees nothing but what is their own."""
         return self.actor.id if self.rank < Rank.TENANT_ADMIN else None
 
     def sees(self, key: Key) -> bool:
-        return self.tenant_id in (None, key.tenant_id) and self.only_user in (None, key.user_id)
+        return (
+            self.actor.reaches(key.tenant_id)
+            and self.tenant_id in (None, key.tenant_id)
+            and self.only_user in (None, key.user_id)
+        )
 
     def controls(self, user_id: str | None) -> bool:
         """A personal key's token speaks as its user, so a tenant's admins have no control of a colleague's."""
@@ -62,6 +74,25 @@ def require_principal(actor: Actor, *allowed: Principal) -> None:
         raise refusal(Code.PRINCIPAL_DENIED, required=list(allowed), actual=actor.principal)
 
 
+def require_permission(actor: Actor, *permissions: Permission) -> None:
+    for permission in permissions:
+        if not actor.may(permission):
+            raise refusal(Code.FORBIDDEN, f"This takes the permission {permission}", required=permission)
+
+
+def require_reach(actor: Actor, tenant_id: str | None) -> None:
+    """With no tenant, for what is not any one tenant's."""
+    if not actor.reaches(tenant_id):
+        what = "is not any one tenant's" if tenant_id is None else "names another tenant"
+        raise refusal(Code.FORBIDDEN, f"This operator is bound to its tenants, and the request {what}")
+
+
+def require_operator(actor: Actor, *permissions: Permission, tenant_id: str | None = None) -> None:
+    require_principal(actor, Principal.ADMIN)
+    require_permission(actor, *permissions)
+    require_reach(actor, tenant_id)
+
+
 def tenant_named(actor: Actor, tenant_id: str | None, slug: str | None) -> str | None:
     """A slug is known only from the user's own token."""
     if slug is None or (actor.is_operator and tenant_id):
@@ -74,10 +105,14 @@ def tenant_named(actor: Actor, tenant_id: str | None, slug: str | None) -> str |
     raise Refused(wrong_tenant(slug))
 
 
-async def standing_in(queries: Queries, actor: Actor, tenant_id: str | None) -> Standing:
+async def standing_in(queries: Queries, actor: Actor, tenant_id: str | None, needing: Permission | None) -> Standing:
+    """Every operation on a tenant's things starts here, and must say which permission it takes."""
     require_principal(actor, Principal.ADMIN, Principal.USER)
+    require_permission(actor, *filter(None, [needing]))
     picked = tenant_id or actor.picked_tenant
     if actor.is_operator:
+        if picked is not None:
+            require_reach(actor, picked)
         return Standing(actor, picked, Rank.OPERATOR, ("*",))
     membership = actor.membership(picked)
     if membership is None:

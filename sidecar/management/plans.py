@@ -5,13 +5,14 @@ from collections.abc import AsyncIterator
 from sidecar.cache.changes import Changes, Propagation
 from sidecar.clock import Clock
 from sidecar.core.errors import Code, refusal
-from sidecar.core.principals import Actor, Principal
+from sidecar.core.operators import Permission
+from sidecar.core.principals import Actor
 from sidecar.core.records import EventType
 from sidecar.core.tenants import Plan
 from sidecar.management import audit
 from sidecar.management.billing_inputs import PlanSpec
 from sidecar.management.listing import Listing, cursor_of, position_of
-from sidecar.management.permissions import require_principal
+from sidecar.management.permissions import require_operator
 from sidecar.management.upgrading import require_upgraded_fleet
 from sidecar.store import plans, tenants
 from sidecar.store.database import Database
@@ -33,7 +34,7 @@ class Plans:
         self._clock = clock
 
     async def get(self, actor: Actor, plan_id: str) -> Plan:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.TENANTS_READ)
         return await _existing(self._db.reads, plan_id)
 
     async def _pieces(self, after: str) -> AsyncIterator[list[Plan]]:
@@ -42,12 +43,12 @@ class Plans:
             after = piece[-1].id
 
     def listing(self, actor: Actor, limit: int | None = None, cursor: str | None = None) -> Listing[Plan]:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.TENANTS_READ)
         (after,) = position_of(cursor, str) if cursor else ("",)
         return Listing(self._pieces(after), limit, lambda plan: cursor_of(plan.id))
 
     async def put(self, actor: Actor, plan_id: str, spec: PlanSpec) -> tuple[Plan, Propagation]:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.PLANS_WRITE)
         plan = spec.as_plan(plan_id)
         async with self._changes.writing(("plan", plan_id)) as write:
             await require_upgraded_fleet(write.tx, "plans")
@@ -60,7 +61,7 @@ class Plans:
         return plan, await self._changes.confirm(write)
 
     async def delete(self, actor: Actor, plan_id: str) -> Propagation:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.PLANS_WRITE)
         async with self._changes.writing(("plan", plan_id)) as write:
             await _existing(write.tx, plan_id)
             if naming := await tenants.naming(write.tx, plan_id, "", 1):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from sidecar.cache.changes import Changes, Propagation
 from sidecar.clock import Clock
 from sidecar.core.errors import bad_request
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import EventType, Key
 from sidecar.management import audit
@@ -28,10 +29,10 @@ class Suspensions:
     ) -> tuple[list[suspensions.Suspension], str | None]:
         if cursor is not None and not re.fullmatch(r"[0-9]{1,9}", cursor):
             raise bad_request("cursor", "is not the cursor of an earlier page")
-        standing = await standing_in(self._db.reads, actor, tenant_id)
+        standing = await standing_in(self._db.reads, actor, tenant_id, Permission.TENANTS_READ)
         standing.require_tenant_admin()
         skip = int(cursor or 0)
-        found = await suspensions.page(self._db.reads, standing.tenant_id, limit + 1, skip)
+        found = await suspensions.page(self._db.reads, standing.tenant_id, actor.tenants, limit + 1, skip)
         return found[:limit], str(skip + limit) if len(found) > limit else None
 
     async def stopped_among(self, keys: Sequence[Key]) -> list[str]:
@@ -45,7 +46,7 @@ class Suspensions:
         if user_id is None:
             require_principal(actor, Principal.ADMIN)
         now = self._clock.now()
-        standing = await standing_in(tx, actor, tenant_id)
+        standing = await standing_in(tx, actor, tenant_id, Permission.TENANTS_WRITE)
         standing.require_tenant_admin()
         imposed = await suspensions.imposed_by(tx, tenant_id, user_id or "")
         event = None

@@ -6,17 +6,20 @@ from dataclasses import dataclass
 from sidecar.cache.changes import Changes, Propagation
 from sidecar.clock import Clock
 from sidecar.core.errors import bad_request
-from sidecar.core.principals import Actor, Principal
+from sidecar.core.limits import Cycle, window_around
+from sidecar.core.operators import Permission
+from sidecar.core.principals import Actor
 from sidecar.core.records import EventType
 from sidecar.core.tenants import DEFAULT_PLAN, Tenant, Terms, terms_of
 from sidecar.management import audit
 from sidecar.management.billing_inputs import TenantEdit
 from sidecar.management.listing import Listing, cursor_of, position_of
-from sidecar.management.permissions import require_principal, standing_in
+from sidecar.management.permissions import require_operator, standing_in
 from sidecar.management.suspensions import Suspensions
 from sidecar.management.upgrading import require_upgraded_fleet
 from sidecar.metering.balances import Balance, Balances
-from sidecar.store import meters, plans, scans, suspensions, tenants
+from sidecar.metering.folding import Folder
+from sidecar.store import fleet, meters, plans, scans, suspensions, tenants
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
 
@@ -52,16 +55,17 @@ async def _describe(queries: Queries, ids: Sequence[str]) -> list[Described]:
 
 class Tenants:
     def __init__(
-        self, db: Database, changes: Changes, suspending: Suspensions, balances: Balances, clock: Clock
+        self, db: Database, changes: Changes, suspending: Suspensions, balances: Balances, folder: Folder, clock: Clock
     ) -> None:
         self._db = db
         self._changes = changes
         self._suspensions = suspending
         self._balances = balances
+        self._folder = folder
         self._clock = clock
 
     async def get(self, actor: Actor, tenant_id: str) -> tuple[Described, list[Balance]]:
-        (await standing_in(self._db.reads, actor, tenant_id)).require_tenant_admin()
+        (await standing_in(self._db.reads, actor, tenant_id, Permission.TENANTS_READ)).require_tenant_admin()
         [found] = await _describe(self._db.reads, [tenant_id])
         return found, await self._balances.of(found.terms.shared)
 
@@ -76,18 +80,24 @@ class Tenants:
         return ids, ids[-1] if len(ids) == step else None
 
     async def _pieces(
-        self, wanted: TenantFilter, only: str | None, after: str | None
+        self, wanted: TenantFilter, only: list[str] | None, after: str | None
     ) -> AsyncIterator[list[Described]]:
         while after is not None:
-            ids, after = ([only] * (only > after), None) if only else await self._candidates(wanted, after)
+            ids, after = (
+                ([one for one in only if one > after], None)
+                if only is not None
+                else await self._candidates(wanted, after)
+            )
             yield list(filter(wanted.admits, await _describe(self._db.reads, ids)))
 
     async def listing(self, actor: Actor, wanted: TenantFilter, limit: int, cursor: str | None) -> Listing[Described]:
         """By id."""
-        standing = await standing_in(self._db.reads, actor, None)
+        standing = await standing_in(self._db.reads, actor, None, Permission.TENANTS_READ)
         standing.require_tenant_admin()
         (after,) = position_of(cursor, str) if cursor else ("",)
-        return Listing(self._pieces(wanted, standing.tenant_id, after), limit, lambda found: cursor_of(found.tenant.id))
+        return Listing(
+            self._pieces(wanted, standing.named_tenants, after), limit, lambda found: cursor_of(found.tenant.id)
+        )
 
     async def _change(self, tx: Queries, actor: Actor, tenant_id: str, edit: TenantEdit) -> None:
         if edit.plan is not None or edit.limits:
@@ -98,14 +108,20 @@ class Tenants:
         damaged = tuple(name for name in before.damaged if name not in edit.model_fields_set)
         tenant = before._replace(**edit.given(), damaged=damaged)
         if "billing_day" in edit.model_fields_set:
-            has_past_months = await meters.has_any_before(tx, tenant_id, before.billing_month(now))
-            tenant = tenant.billed_on(edit.billing_day or 1, now, has_past_months)
+            day = edit.billing_day or 1
+            same_from = max(before.billing_month(now), window_around("month", now, Cycle(day))[0])
+            tenant = tenant.billed_on(day, now, await meters.has_any_before(tx, tenant_id, same_from))
         await tenants.put(tx, tenant)
         if tenant != before:
-            await audit.record(tx, EventType.TENANT_UPDATED, actor, now, audit.differences(before, tenant), tenant_id)
+            details = audit.differences(before, tenant)
+            if await fleet.older_processes(tx):  # which would show it to the tenant's users
+                details["changes"].pop("metadata", None)
+            await audit.record(tx, EventType.TENANT_UPDATED, actor, now, details, tenant_id)
 
     async def edit(self, actor: Actor, tenant_id: str, edit: TenantEdit) -> tuple[Described, Propagation]:
-        require_principal(actor, Principal.ADMIN)
+        require_operator(actor, Permission.TENANTS_WRITE, tenant_id=tenant_id)
+        if "billing_day" in edit.model_fields_set:
+            await self._folder.fold(tenant_id)
         async with self._changes.writing(("tenant", tenant_id), revoking=bool(edit.suspended)) as write:
             if edit.model_fields_set != {"suspended"}:
                 await self._change(write.tx, actor, tenant_id, edit)

@@ -9,6 +9,7 @@ from sidecar.clock import Clock
 from sidecar.config.settings import Retention
 from sidecar.core.errors import bad_request
 from sidecar.core.limits import FOREVER
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor
 from sidecar.core.tenants import Tenant
 from sidecar.core.times import DAY, HOUR
@@ -86,12 +87,19 @@ class UsageReports:
                 piece = summed[at : at + _ROWS_PER_PIECE]
                 yield [spent for spent in piece if spent.amount and (after is None or spent[:4] > after)]
 
-    async def _pieces(self, wanted: UsageFilter, only: str | None, after: Place | None) -> AsyncIterator[list[Spent]]:
-        if first := only or (after and after[0]):
-            async for piece in self._of(wanted, [first], after):
+    async def _tenants_after(self, wanted: UsageFilter, only: list[str] | None, last: str) -> list[str]:
+        if only is not None:
+            return [tenant_id for tenant_id in only if tenant_id > last][:_TENANTS_AT_ONCE]
+        return await scans.tenants_after(self._db.reads, HOURS if wanted.by == "hour" else DAYS, last, _TENANTS_AT_ONCE)
+
+    async def _pieces(
+        self, wanted: UsageFilter, only: list[str] | None, after: Place | None
+    ) -> AsyncIterator[list[Spent]]:
+        last = after[0] if after else ""
+        if after and (only is None or last in only):
+            async for piece in self._of(wanted, [last], after):
                 yield piece
-        table, last = HOURS if wanted.by == "hour" else DAYS, first or ""
-        while not only and (ids := await scans.tenants_after(self._db.reads, table, last, _TENANTS_AT_ONCE)):
+        while ids := await self._tenants_after(wanted, only, last):
             async for piece in self._of(wanted, ids, None):
                 yield piece
             last = ids[-1]
@@ -108,15 +116,15 @@ class UsageReports:
         self, actor: Actor, wanted: UsageFilter, limit: int | None, cursor: str | None = None
     ) -> Listing[Spent]:
         """By tenant, then start, key and meter. With no limit, it is complete."""
-        standing = await standing_in(self._db.reads, actor, wanted.tenant_id)
+        standing = await standing_in(self._db.reads, actor, wanted.tenant_id, Permission.USAGE_READ)
         standing.require_tenant_admin()
         self._check(wanted)
         after = position_of(cursor, str, int, str, str) if cursor else None
-        only = standing.tenant_id
+        only = standing.named_tenants
         if only is None and wanted.key_id:
             known = await keys.tenants_and_limits(self._db.reads, [wanted.key_id])
-            only = known[wanted.key_id][0] if known else None
+            only = [known[wanted.key_id][0]] if known else None
         if after is None:
-            await self._folder.fold(only)
+            await self._folder.fold(only[0] if only and len(only) == 1 else None)
             await self._takeover.catch_up()
         return Listing(self._pieces(wanted, only, after), limit, lambda spent: cursor_of(*spent[:4]))

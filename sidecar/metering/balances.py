@@ -9,6 +9,7 @@ from sidecar.metering.bucket import Bucket
 from sidecar.metering.limiter import Limiter
 from sidecar.store import limits
 from sidecar.store.database import Database
+from sidecar.store.driver import Queries
 
 
 class Balance(NamedTuple):
@@ -32,9 +33,13 @@ class Balances:
     async def of(self, bounds: Sequence[Bound]) -> list[Balance]:
         """What other processes have spent of their present slices still shows as remaining."""
         now = self._clock.now()
-        buckets = [Bucket(bound, now) for bound in bounds]
+        return await self.in_windows([(bound, now) for bound in bounds], self._db.reads)
+
+    async def in_windows(self, wanted: Sequence[tuple[Bound, int]], queries: Queries) -> list[Balance]:
+        """Each in the window that holds the time which goes with it."""
+        now, buckets = self._clock.now(), [Bucket(bound, at) for bound, at in wanted]
         asked = [(bucket.window, bucket.previous_start) for bucket in buckets]
-        found = await limits.standings(self._db.reads, asked) if asked else []
+        found = await limits.standings(queries, asked) if asked else []
         balances = []
         for bucket, standing in zip(buckets, found, strict=True):
             spent = max(standing.drawn - standing.lent + self._limiter.unreported(bucket.window), 0)

@@ -2,16 +2,17 @@
 
 import asyncio
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from sidecar.clock import Clock
-from sidecar.core.errors import Refused, Unavailable, bad_request
+from sidecar.core.errors import Code, Refused, Unavailable, bad_request, refusal
 from sidecar.core.limits import Bound, Costs, Limit, Window, tenant_owner
 from sidecar.core.tenants import Terms
 from sidecar.core.times import DAY, HOUR, MINUTE
+from sidecar.metering.limit_notices import LimitNotices
 from sidecar.metering.limiter import Limiter
 from sidecar.store import charges, journal, keys, limits, tenants
 from sidecar.store.batcher import Batcher
@@ -39,17 +40,22 @@ class Charge(NamedTuple):
 class _Call:
     charges: Sequence[Charge]
     now: int
+    among: Container[str] | None  # the only tenants whose keys exist, for this caller
+    duplicates: Container[tuple[str, str]]  # that are too old to be charged again
 
-    def fault(self, known: KnownKeys) -> Refused | None:
+    def fault(self, known: KnownKeys, terms: Mapping[str, Terms]) -> Refused | None:
         for n, charge in enumerate(self.charges):
-            if charge.key_id in known and known[charge.key_id][0] != charge.tenant_id:
+            owner, _ = known.get(charge.key_id) or (charge.tenant_id, ())
+            if owner != charge.tenant_id and (self.among is None or owner in self.among):
                 return bad_request(f"charges[{n}].keyId", "belongs to another tenant")
+            if fault := terms[charge.tenant_id].fault:  # its limits would never hear of it
+                return refusal(fault.code, **fault.details or {}, field=f"charges[{n}].tenantId")
         return None
 
 
-def _debits(charge: Charge, at: int, terms: Terms, known: KnownKeys, now: int) -> Iterator[Debit]:
+def _debits(charge: Charge, at: int, terms: Terms, known: KnownKeys, now: int) -> Iterator[tuple[Bound, Debit]]:
     bounds = terms.shared
-    if charge.key_id in known:
+    if charge.key_id in known and known[charge.key_id][0] == charge.tenant_id:
         bounds = (*(Bound(charge.key_id, own) for own in known[charge.key_id][1]), *terms.bounds_of(charge.key_id))
     # Two limits of a key that was edited by SQL may share a count.
     for bound in {(bound.owner, bound.limit.span): bound for bound in bounds}.values():
@@ -57,7 +63,7 @@ def _debits(charge: Charge, at: int, terms: Terms, known: KnownKeys, now: int) -
             window, ends_at = bound.around(at)
             if (kept_until := bound.kept_until(window.starts_at, ends_at)) > now - MINUTE:
                 patient_until = now + _SOFT_LAG if bound.limit.soft and amount < 0 else 0
-                yield Debit(window, kept_until, amount, max(amount, 0), patient_until)
+                yield bound, Debit(window, kept_until, amount, max(amount, 0), patient_until)
 
 
 def _packs(fresh: Iterable[tuple[Charge, int]]) -> Iterator[journal.Pack]:
@@ -73,7 +79,8 @@ def _packs(fresh: Iterable[tuple[Charge, int]]) -> Iterator[journal.Pack]:
 
 
 class Charges:
-    def __init__(self, db: Database, limiter: Limiter, clock: Clock) -> None:
+    def __init__(self, db: Database, limiter: Limiter, notices: LimitNotices, clock: Clock) -> None:
+        self._notices = notices
         self._db = db
         self._limiter = limiter
         self._clock = clock
@@ -81,10 +88,16 @@ class Charges:
         self._calls = Batcher(self._store, db.timeout, concurrency=1, weigh=lambda call: len(call.charges) // 4 + 1)
         self._put_off = asyncio.Event()
 
-    async def charge(self, given: Sequence[Charge]) -> list[bool]:
+    async def charge(self, given: Sequence[Charge], among: Container[str] | None = None) -> list[bool]:
         """Whether each was new. If this raises Unavailable they may have been stored, and can be sent again."""
         now, refunds = self._clock.now(), Counter[tuple[str, str]]()
+        aged = {(each.tenant_id, each.id) for each in given if each.at is not None and each.at < now - DAY}
+        duplicates = await charges.remembered(self._db.reads, aged) if aged else set()
         for n, charge in enumerate(given):
+            if among is not None and charge.tenant_id not in among:
+                raise refusal(Code.FORBIDDEN, "This operator is bound to other tenants", field=f"charges[{n}].tenantId")
+            if (charge.tenant_id, charge.id) in duplicates:
+                continue
             if charge.at is not None and not now - DAY <= charge.at <= now + MINUTE:
                 raise bad_request(f"charges[{n}].at", "is in the future" if charge.at > now else "is over a day back")
             for meter, amount in charge.costs.items():
@@ -93,7 +106,7 @@ class Charges:
                     refunds.update({(owner, meter): -amount for owner in owners})
         if refunds:
             await self._limiter.before_refunds(refunds)
-        result = await self._calls.get(_Call(given, now)) if given else []
+        result = await self._calls.get(_Call(given, now, among, duplicates)) if given else []
         if isinstance(result, Refused):
             raise result
         assert result is not None
@@ -117,32 +130,41 @@ class Charges:
     ) -> tuple[dict[_Call, list[bool] | Refused], dict[Window, int]]:
         now = self._clock.now()
         known = await keys.tenants_and_limits(tx, {c.key_id for call in calls for c in call.charges if c.key_id})
-        results: dict[_Call, list[bool] | Refused] = {call: fault for call in calls if (fault := call.fault(known))}
+        terms = await tenants.terms_among(tx, {c.tenant_id for call in calls for c in call.charges})
+        results: dict[_Call, list[bool] | Refused] = {c: fault for c in calls if (fault := c.fault(known, terms))}
         sound = [call for call in calls if call not in results]
         new = await charges.remember(tx, {(c.tenant_id, c.id) for call in sound for c in call.charges}, now)
         fresh = []
         for call in sound:
             results[call] = were_new = []
             for charge in call.charges:
-                were_new.append((charge.tenant_id, charge.id) in new)
+                name = (charge.tenant_id, charge.id)
+                were_new.append(name in new and name not in call.duplicates)
                 if were_new[-1]:
-                    new.remove((charge.tenant_id, charge.id))
+                    new.remove(name)
                     fresh.append((charge, call.now if charge.at is None else min(charge.at, call.now)))
         if not fresh:
             return results, {}
-        terms = await tenants.terms_among(tx, {charge.tenant_id for charge, _ in fresh})
         await journal.append(tx, _packs(fresh))
-        debits = (each for charge, at in fresh for each in _debits(charge, at, terms[charge.tenant_id], known, now))
-        return results, await self._debit(tx, debits)
+        debits = [each for charge, at in fresh for each in _debits(charge, at, terms[charge.tenant_id], known, now)]
+        waiting = await charges.waiting(tx, {bound.owner for bound, _ in debits}) if debits else {}
+        drawn = await self._debit(tx, (debit for _, debit in debits), waiting, now)
+        for bound, debit in debits:
+            self._notices.watch(bound, debit.window.starts_at, None if bound.limit.sliding else drawn.get(debit.window))
+        return results, drawn
 
-    async def _debit(self, tx: Queries, debits: Iterable[Debit]) -> dict[Window, int]:
+    async def _debit(
+        self, tx: Queries, debits: Iterable[Debit], waiting: Mapping[Window, bool], queued_at: int
+    ) -> dict[Window, int]:
         """Call it last: draws pass over the rows until the commit. A row that is busy holds no charge up."""
         merged: dict[Window, Debit] = {}
         for each in debits:
             merged[each.window] = merged[each.window].then(each) if each.window in merged else each
-        drawn = await limits.debit(tx, merged.values()) if merged else {}
+        # Only charges may pass each other: a refund stops at zero, so its place in the order matters.
+        free = [d for at, d in merged.items() if at not in waiting or not (waiting[at] or d.lowest > d.amount)]
+        drawn = await limits.debit(tx, free) if free else {}
         if busy := [each for window, each in merged.items() if window not in drawn]:
-            await charges.put_off(tx, busy, self._clock.now())
+            await charges.put_off(tx, busy, queued_at)
             self._put_off.set()
         return drawn
 
@@ -150,8 +172,10 @@ class Charges:
         """Whether any debit that had been put off went through."""
         if not await charges.any_put_off(self._db.charges):
             return False
+        # What is put off again stays ahead of any that was being queued meanwhile.
+        ahead = self._clock.now() - int(2000 * self._db.timeout)
         async with self._db.charges.transaction() as tx:
-            drawn = await self._debit(tx, await charges.take_put_off(tx, _DEBITS_AT_ONCE))
+            drawn = await self._debit(tx, await charges.take_put_off(tx, _DEBITS_AT_ONCE), {}, ahead)
         self._limiter.note_charged(drawn)
         return bool(drawn)
 

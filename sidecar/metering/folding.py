@@ -26,6 +26,7 @@ _TALLIES_AT_ONCE = 5000
 class _Sums:
     def __init__(self) -> None:
         self._allowed: dict[tuple[str, int, str], list[int]] = {}  # calls, last use and requests spent
+        self._addresses: dict[str, tuple[int, str]] = {}
         self._amounts = Counter[meters.Place]()
         self._outcomes = Counter[tuple[str, int, str]]()
 
@@ -34,7 +35,9 @@ class _Sums:
 
     def add(self, hour: int, counts: str) -> None:
         for tenant_id, tallies in journal.unpack(counts).items():
-            for key_id, allowed, last, requests, others, refused in tallies:
+            for key_id, allowed, last, requests, others, refused, ip in tallies:
+                if key_id and isinstance(ip, str) and hour + last >= self._addresses.get(key_id, (0,))[0]:
+                    self._addresses[key_id] = hour + last, ip
                 if sums := self._allowed.get((tenant_id, hour, key_id)):
                     sums[:] = sums[0] + allowed, max(sums[1], last), sums[2] + requests
                 else:
@@ -56,6 +59,8 @@ class _Sums:
                 self._amounts[tenant_id, hour, key_id, REQUESTS] += requests
         await usage.add_hours(tx, self._outcomes)
         await usage.add_totals(tx, as_rows((key_id, *sums) for key_id, sums in totals.items()), of_stored_keys=True)
+        if self._addresses:
+            await usage.note_addresses(tx, self._addresses)
         await meters.add(tx, self._amounts, calls)
 
 

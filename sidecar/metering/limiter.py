@@ -44,6 +44,10 @@ class Limiter:
     def _open(self, bound: Bound, now: float) -> Bucket:
         before = self._buckets.get(bound)
         if before is None:
+            # An edit makes a new bound for the same count, whose old slice must not stand in its way.
+            self._loans.give_back(
+                b for b in self._buckets_of(bound.owner) if b.bound.limit.span == bound.limit.span and not b.costs
+            )
             self._by_owner[bound.owner] = (*self._by_owner.get(bound.owner, ()), bound)
         self._buckets[bound] = bucket = Bucket(bound, now, before)
         if before and not before.costs:
@@ -104,6 +108,7 @@ class Limiter:
     async def spend(self, bounds: Sequence[Bound], cost: int, costs: Costs | None = None) -> Outcome:
         """A draw that is late or fails is an outage for the requests that wait on its window, and for no other."""
         deadline, pause = self._steady() + self._timeout, 0.0
+        drew: set[Bucket] = set()
         while (outcome := self.try_spend(bounds, cost, costs, now := self._wall() * 1000)) is None:
             if (patience := deadline - self._steady()) <= 0:
                 raise Unavailable(_LATE)
@@ -111,6 +116,7 @@ class Limiter:
             for bucket, _ in asks:
                 bucket.note_use(now)
             heard = [bucket.standing for bucket, _ in asks]
+            drew.update(bucket for bucket, amount in asks if amount > 0)
             await self._refill(asks, patience)
             # A row that is locked, or a slice that is on its way back, is worth another try in a moment.
             if any(b.standing is known or b.standing.recalled for (b, _), known in zip(asks, heard, strict=True)):
@@ -118,6 +124,10 @@ class Limiter:
                     break
                 pause = min(2 * pause or 0.001, 0.05)
                 await asyncio.sleep(pause)
+        # The store takes what a waiting request needs for spent. If another limit has refused it, that is untrue.
+        if not outcome[0] and (unused := [b for b in drew if b.held > b.loan and not b.costs]):
+            self._loans.give_back(unused)
+            await self._loans.reported(self._timeout / 4, {bucket.bound.owner for bucket in unused})
         return outcome
 
     async def _refill(self, asks: Asks, patience: float) -> None:
@@ -164,6 +174,9 @@ class Limiter:
 
     def _buckets_of(self, owner: str) -> list[Bucket]:
         return [self._buckets[bound] for bound in self._by_owner.get(owner, ())]
+
+    def in_use(self) -> list[Bucket]:
+        return list(self._loans.active)
 
     def unreported(self, window: Window) -> int:
         """What this process has spent that the store counts as lent, or does not know of."""

@@ -5,13 +5,14 @@ import logging
 from collections.abc import Hashable
 
 from sidecar.clock import Clock
+from sidecar.core.decision import Facts
 from sidecar.core.errors import Code, Unavailable
 from sidecar.core.limits import Costs
 from sidecar.core.records import Event, Record
 from sidecar.core.times import HOUR
 from sidecar.metering.outbox import Outbox
 from sidecar.metrics import USAGE_BACKLOG, USAGE_DROPPED, Metrics
-from sidecar.store import events, journal
+from sidecar.store import events, journal, operators
 from sidecar.store.database import Database, cause_of
 from sidecar.store.journal import Tally
 
@@ -24,7 +25,9 @@ _PACKS_PER_BATCH = 64
 
 
 class Usage:
-    def __init__(self, db: Database, clock: Clock, metrics: Metrics) -> None:
+    def __init__(self, db: Database, clock: Clock, metrics: Metrics, keeps_addresses: bool = True) -> None:
+        self._keeps_addresses = keeps_addresses
+        self.operators_used: set[str] = set()
         self._outbox = Outbox(db.usage, metrics)
         self._clock = clock
         self._cells = metrics.cells
@@ -53,16 +56,18 @@ class Usage:
                 self._tallies[name] = tally
         return tally
 
-    def allow(self, record: Record, cost: int, costs: Costs | None, now: float) -> None:
+    def allow(self, record: Record, facts: Facts, now: float) -> None:
         """For a record that has a tenant."""
         tally = self._tallies.get(record.key_id)
         if tally is None or not self._hour_starts <= now < self._hour_ends:
             tally = self._tally(record, now)
         tally.allowed += 1
         tally.last_at = now
-        tally.requests += cost
-        if costs:
-            self._add(tally, costs)
+        tally.requests += facts.cost or 0
+        if facts.address is not None and self._keeps_addresses:
+            tally.address = facts.address
+        if facts.costs:
+            self._add(tally, facts.costs)
 
     def amend(self, record: Record, costs: Costs, at: float) -> None:
         self._add(self._tally(record, at), costs)
@@ -92,6 +97,8 @@ class Usage:
         self._tallies = {}
         for hour, tallies in hours.items():
             self._outbox.add(journal.append, list(journal.packs_of(hour, tallies.values())), _PACKS_PER_BATCH)
+        self._outbox.add(operators.note_uses, [(name, self._clock.now()) for name in self.operators_used])
+        self.operators_used.clear()
         noted, self._events = self._events, []
         self._outbox.add(events.insert, noted)
 

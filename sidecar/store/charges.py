@@ -8,6 +8,7 @@ from sidecar.core.limits import Window
 from sidecar.store.driver import Queries, as_rows
 from sidecar.store.limits import Debit
 
+_SETTLING = 0x5CDEB175
 _DEBITS = "owner, span, starts_at, kept_until, amount, lowest, patient_until"
 
 
@@ -29,6 +30,25 @@ async def remember(tx: Queries, charges: Collection[tuple[str, str]], now: int) 
     return {(row[0], row[1]) for row in rows}
 
 
+async def remembered(queries: Queries, charges: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
+    rows = await queries.fetch(
+        """SELECT tenant_id, id FROM ROWS($1: tenant_id TEXT, id TEXT) AS r
+           WHERE (SELECT true FROM sidecar.charges c WHERE c.tenant_id = r.tenant_id AND c.id = r.id)""",
+        as_rows(charges),
+    )
+    return {(row[0], row[1]) for row in rows}
+
+
+async def waiting(tx: Queries, owners: Collection[str]) -> dict[Window, bool]:
+    """Their windows that have debits put off, and whether a refund is among those."""
+    rows = await tx.fetch(
+        """SELECT owner, span, starts_at, MAX(lowest - amount) > 0 FROM sidecar.debits
+           WHERE owner = ANY($1) GROUP BY 1, 2, 3""",
+        list(owners),
+    )
+    return {Window(*row[:3]): bool(row[3]) for row in rows}
+
+
 async def put_off(tx: Queries, debits: Iterable[Debit], now: int) -> None:
     await tx.fetch(
         f"""INSERT INTO sidecar.debits (id, {_DEBITS}) SELECT * FROM ROWS($1: id TEXT, owner TEXT, span TEXT,
@@ -42,10 +62,11 @@ async def any_put_off(queries: Queries) -> bool:
 
 
 async def take_put_off(tx: Queries, limit: int) -> list[Debit]:
-    """Oldest first."""
+    """Oldest first. One process takes them at a time, or a refund could overtake its charge."""
     rows = await tx.fetch(
         f"""DELETE FROM sidecar.debits WHERE id IN (
-                SELECT id FROM sidecar.debits ORDER BY id LIMIT {limit:d} /* postgres: FOR UPDATE SKIP LOCKED */
+                SELECT id FROM sidecar.debits /* postgres: WHERE (SELECT pg_try_advisory_xact_lock({_SETTLING})) */
+                ORDER BY id LIMIT {limit:d} /* postgres: FOR UPDATE SKIP LOCKED */
             ) RETURNING id, {_DEBITS}"""
     )
     return [Debit(Window(*row[1:4]), *row[4:]) for row in sorted(map(tuple, rows))]

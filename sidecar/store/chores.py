@@ -2,7 +2,7 @@
 
 from sidecar.store.driver import Queries
 
-FOLD = "fold"
+FOLD, NUMBER, EXPIRIES = "fold", "number", "expiries"
 
 
 async def claim(queries: Queries, name: str, every: int) -> bool:

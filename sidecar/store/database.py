@@ -89,6 +89,8 @@ class Database:
         folding = Turns(1)
         self.folds = lane("usage", Work(None, max(timeout, 5)), lambda: folding.turn(asking.get()))
 
+        self.notices = lane("usage", Work(None, max(timeout, 5)), _at_most(1))  # also the feed, and webhooks
+
         reading, writing = Turns(2), Turns(1)
         self.reads = lane("read", Work(None, patience), lambda: reading.turn(asking.get()))
         self.writes = lane("write", Work(Share.CHANGES, patience), lambda: writing.turn(asking.get()))

@@ -1,7 +1,7 @@
 """The audit log."""
 
 import json
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -14,6 +14,8 @@ from sidecar.store.json_columns import SPOILT, read_object
 ID_PREFIX = "evt"
 _NAMES = ("id", "at", "event", "tenant_id", "key_id", "user_id", "actor_type", "actor_id")
 _values = attrgetter(*_NAMES)
+_OTHER_COLUMNS = f"""{", ".join(f"e.{name}" for name in _NAMES[1:])}, CASE WHEN e.actor_type = 'operator'
+    THEN (SELECT name FROM sidecar.operators o WHERE o.id = e.actor_id) END, e.details"""
 _INDEXED = (("key_id",), ("tenant_id", "user_id"), ("tenant_id",), ("event",))
 _EVENTS_PER_PIECE = 100
 # In ASCII, which a database of any encoding holds: details are whatever a client sent.
@@ -27,6 +29,7 @@ class EventFilter:
     user_id: str | None = None
     event: str | None = None
     since: int | None = None
+    tenants: Collection[str] | None = None  # only theirs
 
 
 async def insert(tx: Queries, events: Iterable[Event]) -> None:
@@ -42,7 +45,29 @@ def _event(row: Row) -> Event:
         details = read_object(row[-1])
     except SPOILT:
         details = {"damaged": True}
-    return Event(**dict(zip(_NAMES, row, strict=False)), details=details)
+    return Event(**dict(zip(_NAMES, row, strict=False)), actor_name=row[-2], details=details)
+
+
+async def among(queries: Queries, ids: list[str]) -> list[Event]:
+    """In the order asked."""
+    rows = await queries.fetch(f"SELECT e.id, {_OTHER_COLUMNS} FROM sidecar.events e WHERE e.id = ANY($1)", ids)
+    found = {row[0]: row for row in rows}
+    return [_event(found[event_id]) for event_id in ids if event_id in found]
+
+
+async def noticed_among(queries: Queries, names: list[str]) -> set[str]:
+    return {row[0] for row in await queries.fetch("SELECT id FROM sidecar.notices WHERE id = ANY($1)", names)}
+
+
+async def insert_once(tx: Queries, notices: Mapping[str, tuple[Event, int]]) -> None:
+    """By a name that is the same in every process, with how long to remember it."""
+    rows = await tx.fetch(
+        """INSERT INTO sidecar.notices SELECT * FROM ROWS($1: id TEXT, kept_until BIGINT) AS r WHERE true ORDER BY 1
+           ON CONFLICT (id) DO NOTHING RETURNING id""",
+        as_rows((name, kept_until) for name, (_, kept_until) in notices.items()),
+    )
+    if new := {row[0] for row in rows}:
+        await insert(tx, (event for name, (event, _) in notices.items() if name in new))
 
 
 async def pieces(
@@ -53,7 +78,11 @@ async def pieces(
     narrowest = next((names for names in _INDEXED if given.keys() >= set(names)), ())
     indexed: list[scans.Piece] = [(f"{name} = ?", given.pop(name)) for name in narrowest]
     indexed.append(("id >= ?", None if wanted.since is None else first_id_at(ID_PREFIX, wanted.since)))
-    filters = [(f"{name} || '' = ?", value) for name, value in given.items()]  # so that no other index is chosen
-    scan = ("sidecar.events", ("id",), ", ".join((*_NAMES[1:], "details")), indexed, filters)
+    filters: list[scans.Piece] = [
+        (f"{name} || '' = ?", value) for name, value in given.items()
+    ]  # so that no other index is chosen
+    if wanted.tenants is not None and wanted.tenant_id is None:
+        filters.append(("tenant_id || '' = ANY(?)", list(wanted.tenants)))
+    scan = ("sidecar.events e", ("id",), _OTHER_COLUMNS, indexed, filters)
     async for rows in scans.newest_first(queries, *scan, [before], min(expected, _EVENTS_PER_PIECE)):
         yield list(map(_event, rows))

@@ -50,6 +50,12 @@ async def log_change(tx: Queries, kind: str, subject: str) -> None:
     )
 
 
+async def log_keys(tx: Queries, key_ids: list[str]) -> None:
+    """One entry for many keys that this transaction is about to change. On PostgreSQL, their triggers then rest."""
+    await log_change(tx, "keys", as_json(key_ids))
+    await tx.fetch("SELECT /* sqlite: 1 */ /* postgres: set_config('sidecar.changes_logged', '1001', true) */")
+
+
 async def revision_and_longest_lease(queries: Queries) -> tuple[int, int]:
     [(revision, longest)] = await queries.fetch(
         "SELECT revision, (SELECT COALESCE(max(max_stale), 0) FROM sidecar.processes) FROM sidecar.revision"

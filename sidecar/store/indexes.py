@@ -14,6 +14,7 @@ _RETRY_SECONDS = 60
 # Nothing depends on them but speed. By name: the table, and the rest of the definition.
 _INDEXES = {
     "keys_unrevoked": ("keys", "(tenant_id, user_id) WHERE revoked_at IS NULL AND status <> 'revoked'"),
+    "keys_by_expiry": ("keys", "(expires_at, id) WHERE expires_at IS NOT NULL AND revoked_at IS NULL"),
     "events_by_user": ("events", "(tenant_id, user_id, id) WHERE user_id IS NOT NULL"),
 }
 

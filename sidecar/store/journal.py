@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
+from sidecar.core.addresses import format_address
 from sidecar.store.driver import Queries, Row, as_json, as_rows
 
 log = logging.getLogger(__name__)
@@ -18,20 +19,21 @@ log = logging.getLogger(__name__)
 _SHARDS = 256
 _TALLIES_PER_ROW = 100
 
-Packed = tuple[str, int, int, int, dict[str, int] | int, dict[str, int] | int]
-"""A tally as a row holds it, under its tenant. Its last use counts from the hour, and 0 stands for no mapping."""
+Packed = tuple[str, int, int, int, dict[str, int] | int, dict[str, int] | int, str | int]
+"""A tally as a row holds it, under its tenant. Its last use counts from the hour, and 0 stands for nothing."""
 _read = TypeAdapter(dict[str, list[Packed]]).validate_json
 
 
 class Tally:
     """What one key did within an hour. The key id is '' for what a tenant spent with no key."""
 
-    __slots__ = ("allowed", "key_id", "last_at", "meters", "refused", "requests", "tenant_id")
+    __slots__ = ("address", "allowed", "key_id", "last_at", "meters", "refused", "requests", "tenant_id")
 
     def __init__(self, tenant_id: str, key_id: str) -> None:
         self.tenant_id, self.key_id = tenant_id, key_id
         self.allowed = 0  # calls, whatever they spent
         self.last_at = 0.0
+        self.address: int | None = None  # of the last call whose address was known
         self.requests = 0  # spent of that meter,
         self.meters: dict[str, int] | None = None  # and of the others
         self.refused: dict[str, int] | None = None  # calls, by code
@@ -70,7 +72,8 @@ def _row(pack: Pack) -> tuple[object, ...]:
     counts: dict[str, list[Packed]] = defaultdict(list)
     for t in tallies:
         last = int(t.last_at) - hour if t.allowed else 0
-        counts[t.tenant_id].append((t.key_id, t.allowed, last, t.requests, t.meters or 0, t.refused or 0))
+        ip = format_address(t.address) or 0
+        counts[t.tenant_id].append((t.key_id, t.allowed, last, t.requests, t.meters or 0, t.refused or 0, ip))
     return shard, tallies[0].key_id, secrets.token_hex(8), tallies[-1].key_id, len(tallies), hour, as_json(counts)
 
 

@@ -59,13 +59,16 @@ async def move_secrets(tx: Queries, rows: Iterable[Row]) -> None:
     )
 
 
-async def move_signing_keys(tx: Queries, old: StorePepper, new: StorePepper) -> None:
-    sql = "SELECT kid, sealed FROM sidecar.signing_keys WHERE hash_version = $1"
-    for kid, sealed in await tx.fetch(sql, old.hash_version):
-        await tx.fetch(
-            "UPDATE sidecar.signing_keys SET hash_version = $2, sealed = $3 WHERE kid = $1",
-            *(kid, new.hash_version, new.pepper.seal(old.pepper.unseal(sealed))),
-        )
+async def move_the_rest(tx: Queries, old: StorePepper, new: StorePepper) -> None:
+    """Signing keys, operators' tokens and webhooks' secrets, of which there are few."""
+    for table, key in (("signing_keys", "kid"), ("operators", "id"), ("webhooks", "id")):
+        sql = f"SELECT {key}, sealed FROM sidecar.{table} WHERE hash_version = $1"
+        for name, sealed in await tx.fetch(sql, old.hash_version):
+            plain = old.pepper.unseal(sealed)
+            values = {"hash_version": new.hash_version, "sealed": new.pepper.seal(plain)}
+            values |= {"lookup": new.pepper.lookup(plain)} if table == "operators" else {}
+            assignments = ", ".join(f"{column} = ${number}" for number, column in enumerate(values, start=2))
+            await tx.fetch(f"UPDATE sidecar.{table} SET {assignments} WHERE {key} = $1", name, *values.values())
 
 
 async def keys_under(queries: Queries, hash_version: int) -> list[WaitingKey]:

@@ -5,11 +5,14 @@ import asyncio
 from sidecar.config.settings import Retention
 from sidecar.core.ids import first_id_at
 from sidecar.core.times import DAY, HOUR
+from sidecar.store import feed
 from sidecar.store.driver import Queries
 from sidecar.store.events import ID_PREFIX
 from sidecar.store.fleet import IS_OLDER
 
 _BATCH = 1000
+_IN_THE_FEED = """EXISTS (SELECT 1 FROM sidecar.feed f
+    WHERE f.event_id = events.id AND f.position > (SELECT min(position) FROM sidecar.feed))"""
 
 
 async def _prune(queries: Queries, table: str, key: str, condition: str, cutoff: int | str) -> int:
@@ -27,13 +30,17 @@ async def _prune(queries: Queries, table: str, key: str, condition: str, cutoff:
 
 async def prune(queries: Queries, now: int, kept: Retention) -> dict[str, int]:
     """Rows deleted, by table."""
+    first_kept = first_id_at(ID_PREFIX, max(now - kept.events, 0))
+    while await feed.prune(queries, first_kept):
+        await asyncio.sleep(0.02)
     rules: list[tuple[str, str, str, int | str]] = [
         ("usage_hours", "key_id, hour, code", "hour < $1", now - kept.usage - HOUR),
         # After usage_hours, whose calls would otherwise look as if no meter had counted them.
         ("meter_hours", "tenant_id, starts_at, key_id, meter", "starts_at < $1", now - kept.usage - HOUR),
         ("meter_days", "tenant_id, starts_at, key_id, meter", "starts_at < $1", now - kept.daily_usage - DAY),
         ("charges", "tenant_id, id", "at < $1", now - DAY - HOUR),
-        ("events", "id", "id < $1", first_id_at(ID_PREFIX, max(now - kept.events, 0))),
+        ("events", "id", f"id < $1 AND NOT {_IN_THE_FEED}", first_kept),
+        ("notices", "id", "kept_until < $1", now),
         ("limit_windows", "key_id, span, starts_at", "ends_at < $1", now - HOUR),
         # The newest entry stays: it is how a process knows that it has missed nothing.
         ("changes", "revision", "at < $1 AND revision < (SELECT revision FROM sidecar.revision)", now - HOUR),

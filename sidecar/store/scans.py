@@ -29,7 +29,7 @@ Piece = tuple[Any, ...]
 """The arguments of `Conditions.add`."""
 
 
-def _where(pieces: Sequence[Piece]) -> Conditions:
+def where_all(pieces: Sequence[Piece]) -> Conditions:
     where = Conditions()
     for piece in pieces:
         where.add(*piece)
@@ -52,11 +52,11 @@ async def newest_first(
     while True:
         bounds: list[Piece] = [*indexed, (f"({columns}) < ({marks})", *(before or [None]))]
         edge = None
-        if _where(filters).sql:
-            where = _where(bounds)
+        if where_all(filters).sql:
+            where = where_all(bounds)
             sql = f"SELECT {columns} FROM {table} WHERE true{where.sql} ORDER BY {descending} LIMIT 1"
             edge = next(iter(await queries.fetch(f"{sql} OFFSET {_ROWS_PER_STEP}", *where.args)), None)
-        where = _where([*bounds, (f"({columns}) >= ({marks})", *(edge or [None])), *filters])
+        where = where_all([*bounds, (f"({columns}) >= ({marks})", *(edge or [None])), *filters])
         sql = f"SELECT {columns}, {more_columns} FROM {table} WHERE true{where.sql} ORDER BY {descending}"
         if rows := await queries.fetch(f"{sql} LIMIT {step:d}", *where.args):
             yield rows

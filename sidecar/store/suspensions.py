@@ -15,10 +15,13 @@ class Suspension(NamedTuple):
     since: int
 
 
-async def page(queries: Queries, tenant_id: str | None, limit: int, skip: int) -> list[Suspension]:
+async def page(
+    queries: Queries, tenant_id: str | None, among: Collection[str] | None, limit: int, skip: int
+) -> list[Suspension]:
     """Newest first."""
     where = Conditions()
     where.add("tenant_id = ?", tenant_id)
+    where.add("tenant_id = ANY(?)", None if among is None else list(among))
     rows = await queries.fetch(
         f"""SELECT tenant_id, user_id, imposed_rank, suspended_at FROM sidecar.suspensions WHERE true{where.sql}
             ORDER BY suspended_at DESC, tenant_id, user_id LIMIT {limit:d} OFFSET {skip:d}""",

@@ -20,6 +20,12 @@ KEPT = {
     "limit_windows": ("key_id", "span", "starts_at"),
     "events": ("id",),
     "allowances": ("tenant_id", "user_id"),
+    "feed": ("position",),
+    "notices": ("id",),
+    "operators": ("id",),
+    "operator_uses": ("id",),
+    "last_addresses": ("key_id",),
+    "webhooks": ("id",),
     "plans": ("id",),
     "tenants": ("id",),
     "credits": ("tenant_id", "key_id", "id"),
@@ -29,7 +35,7 @@ KEPT = {
     "meter_hours": ("tenant_id", "starts_at", "key_id", "meter"),
     "meter_days": ("tenant_id", "starts_at", "key_id", "meter"),
 }
-_FILLED_BY_A_START = ("meta", "peppers", "signing_keys")
+_FILLED_BY_A_START = ("meta", "peppers", "signing_keys", "feed")
 _PUBLISHED = {
     "keys": "NOT EXISTS (SELECT 1 FROM sidecar.staged_imports i WHERE i.id = s.import_id)",
     "secrets": NOT_STAGED,

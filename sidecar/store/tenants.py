@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from sidecar.core.limits import CALENDAR, Cycle
-from sidecar.core.tenants import Tenant, Terms, terms_of
+from sidecar.core.tenants import CARRIED, Tenant, Terms, terms_of
 from sidecar.store import plans, scans
 from sidecar.store.driver import Queries, Row, as_json
 from sidecar.store.json_columns import checked_object, read_limits, read_or_note, read_pairs, write_limits
@@ -16,7 +16,7 @@ def _billing(stored: Row) -> tuple[Cycle, tuple[tuple[int, int], ...]]:
     if tuple(stored) == (1, "[0,0]", "[]"):
         return CALENDAR, ()
     [carried], earlier = read_pairs(f"[{stored[1]}]"), read_pairs(stored[2])
-    if not all(1 <= day <= 31 for _, day in earlier):
+    if not all(CARRIED <= day <= 31 for _, day in earlier):
         raise ValueError("a billing day runs from 1 to 31")
     return Cycle(int(stored[0]), carried), earlier
 

@@ -2,12 +2,19 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from sidecar.core.errors import Code
 from sidecar.store import journal
 from sidecar.store.driver import Queries, Row, as_json, as_rows
 
 _SHARDS_AT_ONCE = 16
+
+
+class Used(NamedTuple):
+    request_count: int = 0
+    last_used_at: int | None = None
+    last_used_ip: str | None = None
 
 
 async def is_new_batch(tx: Queries, writer: str, batch: int) -> bool:
@@ -44,6 +51,19 @@ async def add_totals(tx: Queries, rows: str, of_stored_keys: bool = False) -> No
     )
 
 
+async def note_addresses(tx: Queries, latest: Mapping[str, tuple[int, str]]) -> None:
+    """When and from where, by key id. A row is written only when the address has changed."""
+    await tx.fetch(
+        """INSERT INTO sidecar.last_addresses AS a
+           SELECT key_id, ip, at FROM ROWS($1: key_id TEXT, at BIGINT, ip TEXT) AS r
+           WHERE COALESCE((SELECT ip FROM sidecar.last_addresses x WHERE x.key_id = r.key_id), '') <> ip
+               AND (SELECT true FROM sidecar.keys k WHERE k.id = r.key_id) ORDER BY 1
+           ON CONFLICT (key_id) DO UPDATE SET ip = excluded.ip, since = excluded.since
+           WHERE a.since <= excluded.since""",
+        as_rows((key_id, *use) for key_id, use in latest.items()),
+    )
+
+
 def _unfolded(rows: Sequence[Row], keys: Collection[tuple[str, str]]) -> Iterator[tuple[int, journal.Packed]]:
     """From rows that end with the hour and counts of the journal, or with nulls."""
     tenants, ids = map(set, zip(*keys, strict=True))
@@ -55,23 +75,26 @@ def _unfolded(rows: Sequence[Row], keys: Collection[tuple[str, str]]) -> Iterato
 
 
 # Totals and journal are read in one statement, or a fold between the two would have counts missed or seen twice.
-async def totals(queries: Queries, keys: Collection[tuple[str, str]]) -> dict[str, tuple[int, int | None]]:
+async def totals(queries: Queries, keys: Collection[tuple[str, str]]) -> dict[str, Used]:
     """The allowed calls and the last use of keys, which are given by tenant and id."""
-    found: dict[str, tuple[int, int | None]] = {key_id: (0, None) for _, key_id in keys}
+    found = {key_id: Used() for _, key_id in keys}
     shards = sorted({journal.shard_of(tenant_id) for tenant_id, _ in keys})
     for at in range(0, len(shards), _SHARDS_AT_ONCE):
         some = [key for key in keys if journal.shard_of(key[0]) in shards[at : at + _SHARDS_AT_ONCE]]
         unfolded, args = journal.holding(some, 2)
         rows = await queries.fetch(
-            f"""SELECT key_id, request_count, last_used_at, NULL, NULL FROM sidecar.usage_totals WHERE key_id = ANY($1)
-                UNION ALL SELECT NULL, NULL, NULL, hour, counts FROM {unfolded}""",
+            f"""SELECT key_id, request_count, last_used_at,
+                    (SELECT ip FROM sidecar.last_addresses a WHERE a.key_id = t.key_id), NULL, NULL
+                FROM sidecar.usage_totals t WHERE key_id = ANY($1)
+                UNION ALL SELECT NULL, NULL, NULL, NULL, hour, counts FROM {unfolded}""",
             *([key_id for _, key_id in some], *args),
         )
-        found.update((row[0], (row[1], row[2])) for row in rows if row[0] is not None)
-        for hour, (key_id, allowed, last, *_) in _unfolded(rows, some):
+        found.update((row[0], Used(*row[1:4])) for row in rows if row[0] is not None)
+        for hour, (key_id, allowed, last, *_, ip) in sorted(_unfolded(rows, some), key=lambda it: it[0] + it[1][2]):
             if allowed:
-                count, last_at = found[key_id]
-                found[key_id] = count + allowed, max(last_at or 0, hour + last)
+                count, last_at, last_ip = found[key_id]
+                is_latest = isinstance(ip, str) and (hour + last >= (last_at or 0) or not last_ip)
+                found[key_id] = Used(count + allowed, max(last_at or 0, hour + last), str(ip) if is_latest else last_ip)
     return found
 
 
@@ -86,12 +109,12 @@ async def by_hour(queries: Queries, tenant_id: str, key_id: str, since: int) -> 
     for code, requests, hour, _ in rows:
         if code is not None:
             hours[hour][code] += requests
-    for hour, (_, allowed, _, _, _, refused) in _unfolded(rows, [(tenant_id, key_id)]):
+    for hour, (_, allowed, _, _, _, refused, _) in _unfolded(rows, [(tenant_id, key_id)]):
         hours[hour].update({Code.VALID.value: allowed} | (refused if isinstance(refused, dict) else {}))
     return {hour: dict(sorted((+counts).items())) for hour, counts in sorted(hours.items()) if +counts}
 
 
 async def forget(tx: Queries, key_id: str) -> None:
     """Hourly counts are left to retention: there can be many, and nothing reads them once the key is gone."""
-    for table in ("usage_totals", "limit_windows"):
+    for table in ("usage_totals", "last_addresses", "limit_windows"):
         await tx.fetch(f"DELETE FROM sidecar.{table} WHERE key_id = $1", key_id)

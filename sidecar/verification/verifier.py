@@ -40,7 +40,7 @@ class Verifier:
 
     async def verify(self, credential: Credential, facts: Facts, gate: Gate | None = None) -> Verdict:
         record = await self._find(credential, facts)
-        if record is None:
+        if record is None or (facts.among is not None and record.tenant_id not in facts.among):
             if credential[0] is Kind.NONE:
                 return MISSING_KEY, None
             self._denials.note(credential, None, Code.INVALID_KEY, facts.address)
@@ -63,7 +63,7 @@ class Verifier:
             if record.key_id is not None:
                 self._usage.refuse(record, outcome.code, now)
         elif record.tenant_id is not None:
-            self._usage.allow(record, facts.cost or 0, facts.costs, now)
+            self._usage.allow(record, facts, now)
         return outcome, quota
 
     async def _look(self, bounds: Sequence[Bound], now: float) -> Quota | None:
@@ -88,7 +88,7 @@ class Verifier:
     async def explain(self, credential: Credential, facts: Facts) -> tuple[Record | None, Denial | None]:
         """The credential's record and why a request would be refused. Nothing is spent or counted."""
         record = await self._find(credential, facts)
-        if record is None:
+        if record is None or (facts.among is not None and record.tenant_id not in facts.among):
             return None, INVALID_KEY
         outcome = decide(record, facts, self._wall() * 1000)
         if isinstance(outcome, Denial):

@@ -9,15 +9,18 @@ from sidecar.web.api import (
     credits,
     events,
     keys,
+    leaks,
     oauth,
     openapi,
     operations,
+    operators,
     plans,
     self_service,
     tenants,
     tokens,
     usage,
     validate,
+    webhooks,
 )
 from sidecar.web.api.validate_shapes import NotValidated, NotVerified
 from sidecar.web.check.challenges import PROTECTED_RESOURCE
@@ -71,6 +74,19 @@ ROUTES = (
     Route("GET", "/v1/keys/{id}/usage", Access.MANAGER, keys.usage),
     Route("PUT", "/v1/tenants/{tenantId}/users/{userId}", Access.MANAGER, tenants.suspend_user),
     Route("GET", "/v1/events", Access.MANAGER, events.page),
+    Route("GET", "/v1/events/feed", Access.ADMIN, events.feed),
+    Route("POST", "/v1/keys/revoke", Access.MANAGER, leaks.revoke),
+    Route("POST", "/v1/keys/find", Access.ADMIN, leaks.find),
+    # The team
+    Route("POST", "/v1/operators", Access.ADMIN, operators.create, status=201),
+    Route("GET", "/v1/operators", Access.ADMIN, operators.page),
+    Route("POST", "/v1/operators/{id}/revoke", Access.ADMIN, operators.revoke),
+    Route("POST", "/v1/webhooks", Access.ADMIN, webhooks.create, status=201),
+    Route("GET", "/v1/webhooks", Access.ADMIN, webhooks.every),
+    Route("GET", "/v1/webhooks/{id}", Access.ADMIN, webhooks.show),
+    Route("PATCH", "/v1/webhooks/{id}", Access.ADMIN, webhooks.edit),
+    Route("DELETE", "/v1/webhooks/{id}", Access.ADMIN, webhooks.delete),
+    Route("POST", "/v1/webhooks/{id}/test", Access.ADMIN, webhooks.test),
     # Selling
     Route("GET", "/v1/plans", Access.ADMIN, plans.page),
     Route("PUT", "/v1/plans/{id}", Access.ADMIN, plans.put),
@@ -81,7 +97,7 @@ ROUTES = (
     Route("GET", "/v1/tenants/{tenantId}", Access.MANAGER, tenants.show),
     Route("POST", "/v1/tenants/{tenantId}/credits", Access.ADMIN, credits.add_to_tenant),
     Route("POST", "/v1/keys/{id}/credits", Access.ADMIN, credits.add_to_key),
-    Route("POST", "/v1/charges", Access.INTERNAL, charges.charge),
+    Route("POST", "/v1/charges", Access.CHARGER, charges.charge),
     Route("GET", "/v1/usage", Access.MANAGER, usage.page),
     # The console
     Route("POST", "/v1/console-links", Access.ADMIN, console_links.create, status=201),

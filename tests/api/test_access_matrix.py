@@ -2,9 +2,10 @@
 
 import pytest
 
+from sidecar.core.operators import Permission
 from sidecar.web.http.routing import Access, Route
 from sidecar.web.table import ROUTES
-from tests.support.api import ADMIN, INTERNAL, api_key, bearer, sha256
+from tests.support.api import ADMIN, INTERNAL, api_key, as_internal, bearer, sha256
 from tests.support.users import IDENTITY, user
 
 SHARED = {"JOB_SECRET": "the-job-secret", "APP_API_KEY": "the-app-key", "LEGACY_API_KEY": "the-legacy-key"}
@@ -59,6 +60,18 @@ MATRIX = {
     "PUT /v1/tenants/{tenantId}": (OPERATOR, {"suspended": False}),
     "PUT /v1/tenants/{tenantId}/users/{userId}": (OWNERS, {"suspended": True}),
     "GET /v1/events": (MEMBERS, "?tenantId={tenantId}"),
+    "GET /v1/events/feed": (OPERATOR, None),
+    "POST /v1/keys/revoke": (MEMBERS, {"tenantId": "{tenantId}", "dryRun": True}),
+    "POST /v1/keys/find": (OPERATOR, {"hashedKeys": []}),
+    "POST /v1/operators": (OPERATOR, {"name": "n", "permissions": ["operators:write"]}),
+    "GET /v1/operators": (OPERATOR, None),
+    "POST /v1/operators/{id}/revoke": (OPERATOR.replace("200", "404"), None),
+    "POST /v1/webhooks": (OPERATOR, {"url": "http://127.0.0.1:1", "events": ["plan_deleted"]}),
+    "GET /v1/webhooks": (OPERATOR, None),
+    "GET /v1/webhooks/{id}": (OPERATOR.replace("200", "404"), None),
+    "PATCH /v1/webhooks/{id}": (OPERATOR.replace("200", "404"), None),
+    "DELETE /v1/webhooks/{id}": (OPERATOR.replace("200", "404"), None),
+    "POST /v1/webhooks/{id}/test": (OPERATOR.replace("200", "404"), None),
     "GET /v1/plans": (OPERATOR, None),
     "PUT /v1/plans/{id}": (OPERATOR, None),
     "GET /v1/plans/{id}": (OPERATOR.replace("200", "404"), None),
@@ -96,6 +109,53 @@ MATRIX = {
     "POST /api/auth/api-keys/{id}/revoke": (BY_ID_THEIRS, None),
 }
 
+# What an operator's permission opens, and what one that is bound to acme gets for acme and for another tenant:
+# `+` is what the admin token gets. A route that is not listed is closed to every operator, or open to anyone.
+NAMED, OF_A_KEY, FILTERED, SHARED_BY_ALL = "+ 403", "+ 404", "+ +", "403 403"
+REVOKING = "keys:revoke keys:write"
+PERMITTED = {
+    ("verify", FILTERED): ["POST /v1/verify/batch", "POST /oauth/introspect"],
+    ("verify", "+ 401"): ["POST /api/internal/validate-key", "POST /v1/verify"],
+    ("charge", FILTERED): ["POST /v1/charges"],
+    ("keys:read", NAMED): [
+        "GET /v1/keys", "GET /api/projects/{projectId}/api-keys", "GET /api/integration-keys", "GET /api/integrations",
+        "GET /api/auth/api-keys",
+    ],
+    ("keys:read", OF_A_KEY): ["GET /v1/keys/{id}", "GET /v1/keys/{id}/usage"],
+    ("keys:read", FILTERED): ["POST /v1/explain", "POST /v1/keys/find"],
+    ("keys:write", NAMED): [
+        "POST /v1/keys", "POST /api/projects/{projectId}/api-keys", "POST /api/integration-keys",
+        "POST /api/admin/tenants/{tenantId}/integration-keys", "POST /api/integrations", "POST /api/auth/api-keys",
+        "DELETE /api/projects/{projectId}/api-keys/{keyId}",
+    ],
+    ("keys:write", OF_A_KEY): [
+        "PATCH /v1/keys/{id}", "DELETE /v1/keys/{id}", "POST /v1/keys/{id}/rotate",
+        "POST /api/integration-keys/{id}/rotate", "PATCH /api/integrations/{id}/rotate",
+        "PATCH /api/auth/api-keys/{id}",
+    ],
+    (REVOKING, NAMED): ["POST /v1/keys/revoke"],
+    (REVOKING, OF_A_KEY): [
+        "POST /v1/keys/{id}/revoke", "POST /api/integration-keys/{id}/revoke", "DELETE /api/integrations/{id}",
+        "POST /api/auth/api-keys/{id}/revoke",
+    ],
+    ("usage:read", NAMED): ["GET /v1/usage"],
+    ("events:read", NAMED): ["GET /v1/events"],
+    ("events:read", FILTERED): ["GET /v1/events/feed"],
+    ("tenants:read", NAMED): ["GET /v1/tenants/{tenantId}"],
+    ("tenants:read", FILTERED): ["GET /v1/tenants"],
+    ("tenants:read", SHARED_BY_ALL): ["GET /v1/plans", "GET /v1/plans/{id}"],
+    ("tenants:write", NAMED): [
+        "PUT /v1/tenants/{tenantId}", "PUT /v1/tenants/{tenantId}/users/{userId}",
+        "POST /v1/tenants/{tenantId}/credits",
+    ],
+    ("tenants:write", OF_A_KEY): ["POST /v1/keys/{id}/credits"],
+    ("plans:write", SHARED_BY_ALL): ["PUT /v1/plans/{id}", "DELETE /v1/plans/{id}"],
+    ("status:read", SHARED_BY_ALL): ["GET /v1/status"],
+    ("console:link", FILTERED): ["POST /v1/console-links"],
+    ("operators:write", SHARED_BY_ALL): ["POST /v1/operators"],
+    ("operators:write", FILTERED): ["GET /v1/operators", "POST /v1/operators/{id}/revoke"],
+}  # fmt: skip
+
 
 def name_of(route):
     return f"{route.method} {route.path}"
@@ -132,7 +192,7 @@ async def headers_of(api, caller):
     }[caller]
 
 
-async def status_of(api, route, given, caller, tenant):
+async def status_of(api, route, given, caller, tenant, headers=None):
     key = await api.create(tenantId=tenant, userId="member" if route.switch == "personal_keys" else None)
     values = {"id": key["id"], "keyId": key["id"], "tenantId": tenant, "projectId": tenant, "userId": "somebody"}
     values |= {"secret": key["key"], "digest": sha256(key["key"]), "caller": caller}
@@ -143,13 +203,14 @@ async def status_of(api, route, given, caller, tenant):
         target += given.format(**values)
     elif given:
         content["content"] = given.format(**values)
-    headers = await headers_of(api, caller) | {"X-Forwarded-Method": "GET", "X-Forwarded-Uri": f"/{tenant}"}
+    headers = headers or await headers_of(api, caller)
+    headers = headers | {"X-Forwarded-Method": "GET", "X-Forwarded-Uri": f"/{tenant}"}
     return (await api.request(route.method.replace("*", "GET"), target, headers=headers, **content)).status_code
 
 
-@pytest.mark.parametrize("route", API_ROUTES, ids=name_of)
-async def test_who_may_call(open_api, route):
-    api = await open_api(
+@pytest.fixture
+async def api(open_api):
+    return await open_api(
         **SHARED | IDENTITY,
         legacy__scopes=["a"],
         keys__self_revoke=True,
@@ -157,6 +218,10 @@ async def test_who_may_call(open_api, route):
         tokens__failures_per_minute=1000,
         routes=[{"path": "/{tenant}"}],
     )
+
+
+@pytest.mark.parametrize("route", API_ROUTES, ids=name_of)
+async def test_who_may_call(api, route):
     statuses, given = MATRIX[name_of(route)]
     expected, found = {}, {}
 
@@ -166,3 +231,33 @@ async def test_who_may_call(open_api, route):
         found[caller] = [await status_of(api, route, given, caller, tenant) for tenant in ("acme", "globex")]
 
     assert found == expected
+
+
+def expected_of_an_operator(route, permission, is_bound):
+    statuses = MATRIX[name_of(route)][0].replace("200", str(route.status)).split()
+    stranger, internal, admin = statuses[:3]
+    if MATRIX[name_of(route)][0] == SERVICES:
+        admin = internal
+    elif route.access not in (Access.ADMIN, Access.MANAGER):
+        return [admin, admin] if admin != "403" or stranger != "401" else ["refused", "refused"]
+    for (permissions, bound), names in PERMITTED.items():
+        if name_of(route) in names and permission in permissions.split():
+            return (bound if is_bound else FILTERED).replace("+", admin).split()
+    return ["403", "403"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("permission", [each for each in Permission if each != "*"])
+async def test_what_an_operator_with_one_permission_may_call(api, permission):
+    wrong = {}
+    for tenants in (None, ["acme"]):
+        operator = await api.operator(permission, tenants=tenants)
+        for route in API_ROUTES:
+            statuses, given = MATRIX[name_of(route)]
+            headers = as_internal(operator) if statuses == SERVICES else bearer(operator["token"])
+            found = [str(await status_of(api, route, given, "admin", each, headers)) for each in ("acme", "globex")]
+            expected = expected_of_an_operator(route, permission, bool(tenants))
+            if found != expected and not (expected[0] == "refused" and set(found) <= {"401", "403"}):
+                wrong[name_of(route), bool(tenants)] = found, expected
+
+    assert wrong == {}

@@ -1,6 +1,7 @@
 """Finding the figures in an application's answer, however it is cut into pieces."""
 
 import json
+import tracemalloc
 
 import pytest
 from hypothesis import given
@@ -40,3 +41,14 @@ def test_the_last_figure_at_each_path_is_found(body, expected, size):
 @pytest.mark.parametrize("form", [b"%s", b"[%s]", b"data: %s\n\n", b'{"usage": {"in": 9}}\n%s\n'])
 def test_a_large_answer_is_read_as_it_passes(form):
     assert found_in(form % LARGE, 10_000) == [1, 3]
+
+
+@pytest.mark.parametrize("size", [4093, 65_536])
+def test_a_long_string_is_not_held(size):
+    body = json.dumps({"image": 'é"\\\\"x' * 1_000_000, "usage": {"in": 1, "out": 2}}).encode()
+    tracemalloc.start()
+    try:
+        assert found_in(body, size) == [1, 2]
+        assert tracemalloc.get_traced_memory()[1] < 2_000_000
+    finally:
+        tracemalloc.stop()

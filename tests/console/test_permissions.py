@@ -129,7 +129,7 @@ async def test_a_user_cannot_type_their_way_to_more(api):
     for fields in ({"scopes": "traces:write"}, {"userId": "u2"}, {"limit0": "9", "window0": "1s"}):
         answer = await api.post("/console/new", data=key_form(userId="u1") | fields, headers=headers)
         assert (answer.status_code, secret_in(answer)) == (400, None)
-    assert await api.events() == []
+    assert await api.events(event="api_key_created") == []
 
 
 async def test_a_suspended_user_keeps_their_other_tenants(api):

@@ -8,7 +8,7 @@ TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z")
 FIELDS = {
     "id", "tenantId", "userId", "name", "display", "fingerprint", "status", "scopes", "ipAllowlist", "allowedAdapters",
     "defaultAdapter", "limits", "metadata", "keyVersion", "expiresAt", "createdAt", "createdBy", "updatedAt",
-    "revokedAt", "revokedBy", "lastUsedAt", "requestCount", "prefix",
+    "revokedAt", "revokedBy", "lastUsedAt", "requestCount", "prefix", "lastUsedIp", "previousSecretEndsAt",
 }  # fmt: skip
 GIVEN = {
     "tenantId": "Дима/1", "name": "'; DROP TABLE keys; -- $1 ? 🔑", "userId": "u", "scopes": ["a", "b:*"],

@@ -189,3 +189,43 @@ async def test_absurd_amounts_block_nothing(api):
     await api.charge({"costs": {"images": 1}})
 
     assert (await api.spent())["images"] == 1 and await api.remaining() == [0]
+
+
+async def test_what_was_drawn_for_a_refused_request_is_not_taken_for_spent(open_api):
+    first, second = await open_api(), await open_api()
+    await first.tenant(limits=[limit(1000, "month", meter="tokens")])
+    blocked, other = await first.create(limits=[limit(0)]), await first.create()
+
+    assert await first.code(blocked["key"], **tokens(1000)) == "RATE_LIMITED"
+    await eventually(second.remaining, [1000].__eq__)
+    assert await second.code(other["key"], **tokens(1000)) == "VALID"
+
+
+async def test_lowering_a_limit_of_each_key_strands_nothing(api):
+    await api.tenant(limits=[limit(100_000, per="key")])
+    key = await api.create()
+    await admitted(api, key, 600)
+
+    await api.tenant(limits=[limit(620, per="key")])
+
+    assert await admitted(api, key, 30) == 20
+
+
+async def test_a_stored_charge_is_a_duplicate_even_once_it_is_too_old_to_be_new(api, clock):
+    clock.stop_at("2031-02-02T00:00:00Z")
+    old = tokens(1, id="a", at="2031-02-01T00:00:30Z")
+    await api.charge(old)
+    clock.advance(60)
+
+    assert await api.charge(old, tokens(1)) == ["duplicate", "charged"]
+    assert (await api.charge(old | {"id": "b"}, expect=400))["details"] == {"field": "charges[0].at"}
+
+
+async def test_a_charge_waits_for_a_damaged_plan_to_be_mended(api, store):
+    await api.plan(limits=[limit(1000, meter="tokens")])
+    await api.tenant(plan="pro")
+    store.sql("UPDATE sidecar.plans SET limits = 'x'")
+
+    assert (await api.charge(tokens(900, id="a"), expect=503))["details"]["field"] == "charges[0].tenantId"
+    await api.plan(limits=[limit(1000, meter="tokens")])
+    assert (await api.charge(tokens(900, id="a")), await api.remaining()) == (["charged"], [100])

@@ -78,12 +78,22 @@ async def test_a_new_billing_day_moves_no_month_that_has_ended(api, clock):
     clock.stop_at("2031-01-10T00:00:00Z")
     await api.tenant(billingDay=15)
     await charge_at(api, clock, "01-10T00", "01-20T00", "02-10T00", "02-16T00")
-    await api.spent()
 
     await api.tenant(billingDay=5)
     await charge_at(api, clock, "03-04T00", "03-05T00")
 
     assert await by_start(api, by="month") == {"12-15T00": 1, "01-15T00": 2, "02-15T00": 2, "03-05T00": 1}
+
+
+async def test_the_month_in_which_the_billing_day_changes_is_invoiced_as_its_quota_counts_it(api, clock):
+    await charge_at(api, clock, "01-05T00", "01-20T00")
+    await api.tenant(billingDay=10)
+    await api.tenant(billingDay=15)
+    await charge_at(api, clock, "02-14T00", "02-15T00", "03-16T00")
+    await api.tenant(billingDay=1)
+    await charge_at(api, clock, "04-01T00")
+
+    assert await by_start(api, by="month") == {"01-01T00": 3, "02-15T00": 1, "03-15T00": 1, "04-01T00": 1}
 
 
 @pytest.mark.parametrize("by", ["hour", "day", "month"])

@@ -32,7 +32,7 @@ def test_the_example_file_has_every_setting_and_the_defaults():
 
 def test_every_secret_and_event_is_documented():
     assert [name for name in VARIABLES if f"`{name}`" not in page("docs/settings.md")] == []
-    assert [event for event in EventType if f"`{event}`" not in page("docs/managing-keys.md")] == []
+    assert [event for event in EventType if f"`{event}`" not in page("docs/events.md")] == []
 
 
 def test_the_documented_routes_are_the_tables():

@@ -28,7 +28,9 @@ def home(tmp_path_factory):
     [
         ("README.md", '["x-auth-tenant", "acme"]'),
         ("docs/calling.md", '"projectId":"acme"'),
-        ("docs/managing-keys.md", "api_key_revoked"),
+        ("docs/managing-keys.md", "203.0.113.0/24"),
+        ("docs/operators.md", "support"),
+        ("docs/runbooks.md", "api_key_revoked"),
         ("docs/selling.md", "globex,,tokens,1234"),
         ("docs/tokens.md", "'scopes': ['traces:read']"),
         ("docs/console.md", '"expiresAt"'),

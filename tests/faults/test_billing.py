@@ -41,3 +41,15 @@ async def test_usage_that_cannot_be_folded_waits_and_no_export_leaves_it_out(ope
         assert export.status_code == 503
 
     assert await api.spent() == {"requests": 5, "tokens": 3}
+
+
+async def test_a_refund_does_not_overtake_a_charge_that_was_put_off(open_api, store):
+    api = await open_api()
+    await api.tenant(limits=[limit(1000, meter="tokens")])
+    await api.credit(1, meter="tokens")
+
+    async with store.holding(LOCK_ACME):
+        await api.charge({"costs": {"tokens": 1000}})
+    await api.charge({"costs": {"tokens": -900}})
+
+    await eventually(api.remaining, [901].__eq__)

@@ -112,3 +112,48 @@ async def test_every_answer_is_billed_by_its_kind(gateway, application):
         await billed(gateway, key, requests=1, **amounts)
     assert await gateway.api.metric("sidecar_gateway_missing_figures_total") == missing + 3
     assert (await gateway.client.get("/v1/a", headers=api_key(keys[2]["key"]))).status_code == 429
+
+
+async def test_leaving_with_the_request_unfinished_does_not_avoid_the_figure(gateway, application, key):
+    client = await gateway.open(b"POST /v1/chat", key, b"Transfer-Encoding: chunked\r\n")
+    client.send(chunk(b"{}"))
+    peer = await application.request()
+    peer.send(STREAM + chunk(WORD))
+    await client.until(WORD)
+
+    client.leave()
+    await asyncio.sleep(0.5)
+    peer.send(chunk(END) + chunk(b""))
+
+    await billed(gateway, key, requests=1, tokens=700)
+
+
+async def test_a_request_that_may_have_been_served_is_not_refunded(gateway, application, key):
+    client = await gateway.open(b"POST /other", key, b"Content-Length: 900000\r\n")
+    client.send(b"x" * 200_000 + b"end")
+    peer = await application.request()
+    await peer.reader.readexactly(200_000)
+    peer.leave()
+    assert (await client.until()).startswith(b"HTTP/1.1 502")
+
+    for length in (b"x", b"0" * 5000):
+        client = await gateway.open(b"GET /other", key)
+        await application.answer(b"HTTP/1.1 200 OK\r\nContent-Length: %s\r\n\r\n" % length)
+        assert (await client.until()).startswith(b"HTTP/1.1 502")
+
+    await billed(gateway, key, requests=3, images=3)
+
+
+@pytest.mark.parametrize(
+    "line", [b"Content-Length: %s1" % (b"0" * 5000), "Sec-WebSocket-Protocol: é".encode()], ids=len
+)
+async def test_a_header_that_cannot_be_passed_on_is_the_clients_fault(gateway, key, line):
+    client = await gateway.open(b"POST /other", key, line + b"\r\n")
+
+    assert (await client.until()).startswith(b"HTTP/1.1 400")
+
+
+async def test_only_the_cookie_that_repeats_the_key_is_left_out(gateway, application, key):
+    await gateway.open(b"GET /other", key, b"Cookie: k=%s; session=1\r\n" % key["key"].encode())
+
+    assert b"cookie: session=1\r\n" in await application.answer()

@@ -33,7 +33,8 @@ async def test_the_application_gets_the_identity_its_own_host_and_nothing_of_the
     hop_by_hop = (
         b"Connection: close, X-Mine\r\nX-Mine: 1\r\nKeep-Alive: 1\r\nTE: trailers\r\nProxy-Authorization: x\r\n"
     )
-    repeated = b"Referer: /?key=%s\r\nX_API_Key: x\r\nX-Auth-Charge: a=0\r\n" % key["key"].encode()
+    repeated = b"Referer: /?key=K\r\nX-Copy: K\r\n".replace(b"K", key["key"].encode())
+    repeated += b"X_API_Key: x\r\nX-Auth-Charge: a=0\r\n"
     passing = "Accept: a\r\nAccept: b\r\nX_Custom: é\r\n".encode()
 
     await gateway.open(b"GET /a?k%%65y=%s&b" % key["key"].encode(), None, hop_by_hop + repeated + passing)
@@ -43,7 +44,7 @@ async def test_the_application_gets_the_identity_its_own_host_and_nothing_of_the
     assert sorted(header for header in headers_in(head) if header[1]) == [
         ("accept", "a"), ("accept", "b"), ("authorization", "bearer ours"),
         ("host", f"127.0.0.1:{gateway.upstream_port}"), ("x-auth-key-id", key["id"]),
-        ("x-auth-principal", "integration"),
+        ("referer", "/"), ("x-auth-principal", "integration"),
         ("x-auth-tenant", key["tenantId"]), ("x-forwarded-for", "127.0.0.1"), ("x-forwarded-host", "api.test"),
         ("x-forwarded-proto", "http"), ("x-project-id", key["tenantId"]), ("x-real-ip", "127.0.0.1"), ("x_custom", "é"),
     ]  # fmt: skip

@@ -25,6 +25,7 @@ from tests.maintenance.commands import (
     stop_at,
     with_variables,
 )
+from tests.support.api import as_internal
 from tests.support.embedded import embedded
 from tests.support.processes import run_cli
 from tests.support.programs import clean_environment
@@ -40,6 +41,7 @@ NOT_KEPT = {
     "staged_imports",
     "long_work",
     "chores",
+    "unnumbered",
 }
 KILLED_WHILE_RESTORING = """
 import asyncio, os, pathlib, sys
@@ -72,11 +74,17 @@ async def test_sqlite_to_postgres_and_back_keeps_everything(sqlite_store, postgr
         token = await api.token(key["key"])
         assert await api.code(key["key"]) == "VALID"
         await api.suspend("other")
+        operator = await api.operator("verify")
+        unused = await api.create(expiresInDays=2)
+        assert await api.code(unused["key"], who=as_internal(operator), ip="203.0.113.9") == "VALID"
+        await api.webhook("http://127.0.0.1:1", events=["plan_deleted"])
         await api.plan(limits=[{"limit": 0, "window": "total", "meter": "tokens"}], metadata={"é": 1})
         await api.tenant("paying", plan="pro", billingDay=15)
         await api.credit(2**52, "tenants/paying", meter="tokens")
         await api.charge({"tenantId": "paying", "costs": {"tokens": 2**40}})
+        feed = await api.feed()
     for waiting in (
+        "notices VALUES ('n', 1)",
         "allowances VALUES ('acme', '', 1, 1, 1)",
         "debits VALUES ('d', 'o', 'total', 0, 1, 2, 2, 0)",
         """usage_journal VALUES (1, '', 'j', '', 1, 0, '{"t":[["",0,0,1,0,0]]}')""",
@@ -93,7 +101,9 @@ async def test_sqlite_to_postgres_and_back_keeps_everything(sqlite_store, postgr
     for target in (postgres_store, again):
         async with embedded(target) as api:
             assert (await api.show(key))["requestCount"] == 2  # the exchange counts too
-            assert await api.code(secret("old")) == "VALID"
+            assert await api.code(secret("old"), who=as_internal(operator)) == "VALID"
+            assert (await api.feed())["data"][: len(feed["data"])] == feed["data"]
+            assert (await api.feed(after=feed["nextCursor"]))["nextCursor"]
             assert [await api.code(token=token) for _ in range(3)] == ["VALID", "VALID", "RATE_LIMITED"]
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from sidecar.store.migrate import migrations
 from tests.maintenance.commands import run_restore
+from tests.support.api import INTERNAL
 from tests.support.embedded import embedded
 from tests.support.programs import ROOT
 
@@ -18,7 +19,8 @@ async def found_in(store, expected):
     async with embedded(store) as api:
         assert (await api.show({"id": expected["usedOnce"]}))["requestCount"] == 1
         assert await api.spent(keyId=expected["usedOnce"]) == {"requests": 1}
-        codes = {key: await api.code(key) for key in expected["codes"]}
+        who = {"X-Internal-Secret": expected["operator"]} if "operator" in expected else INTERNAL
+        codes = {key: await api.code(key, who=who) for key in expected["codes"]}
         return expected | {"codes": codes, "jwks": (await api.get("/.well-known/jwks.json")).json()}
 
 

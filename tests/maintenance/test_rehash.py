@@ -23,8 +23,10 @@ from tests.maintenance.commands import (
     stop_at,
     with_variables,
 )
+from tests.support.api import bearer
 from tests.support.embedded import embedded
 from tests.support.processes import run_cli
+from tests.support.receiver import receiving
 from tests.support.stores import PEPPER, count
 
 
@@ -146,3 +148,15 @@ async def test_a_damaged_row_is_named_and_the_old_pepper_stays(store):
     with pytest.raises(SetupError, match="key a is damaged"):
         await run_rehash(store)
     assert count(store, "peppers") == 2
+
+
+async def test_operators_and_webhooks_move_to_the_new_pepper(store):
+    async with receiving() as receiver:
+        async with embedded(store) as api:
+            operator, webhook = await api.operator("*"), await receiver.subscribe(api, events=["plan_deleted"])
+
+        await run_rehash(store)
+
+        async with embedded(store, **ONLY_NEW) as api:
+            tried = await api.manage("POST", f"/v1/webhooks/{webhook['id']}/test", who=bearer(operator["token"]))
+    assert tried["delivered"]

@@ -11,6 +11,7 @@ from sidecar.core.errors import Unavailable
 from sidecar.core.limits import FOREVER, Bound, Limit
 from sidecar.core.tenants import Tenant, terms_of
 from sidecar.metering.charges import Charge, Charges
+from sidecar.metering.limit_notices import LimitNotices
 from sidecar.store import charges, journal, limits, tenants
 from tests.simulation.limiters import Fleet
 from tests.simulation.world import CLOCK, schedules, simulate, steady
@@ -22,7 +23,10 @@ async def selling(world, *shared, slowness=0.3, failures=0.0):
     """A tenant with these limits, and three replicas that can charge it."""
     await tenants.put(world, tenant := Tenant("t", limits=shared))
     fleet = Fleet(world, 3, slowness, failures)
-    chargers = [Charges(db, limiter, CLOCK) for (db, _), limiter in zip(fleet.links, fleet.limiters, strict=True)]
+    chargers = [
+        Charges(db, limiter, LimitNotices(db, limiter, CLOCK), CLOCK)
+        for (db, _), limiter in zip(fleet.links, fleet.limiters, strict=True)
+    ]
     fleet.settling = [asyncio.create_task(charger.run()) for charger in chargers]
     return fleet, chargers, terms_of(tenant, None).shared
 

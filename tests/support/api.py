@@ -19,6 +19,10 @@ def api_key(key):
     return {"X-API-Key": key}
 
 
+def as_internal(operator):
+    return {"X-Internal-Secret": operator["token"]}
+
+
 def sha256(key):
     return hashlib.sha256(key.encode()).hexdigest()
 
@@ -100,12 +104,22 @@ class Api(httpx.AsyncClient):
     async def events(self, **query):
         return (await self.manage("GET", "/v1/events", **query))["data"]
 
+    async def feed(self, **query):
+        return await self.manage("GET", "/v1/events/feed", **{"limit": 1000} | query)
+
+    async def operator(self, *permissions, who=ADMIN, expect=201, **fields):
+        body = {"name": "ops", "permissions": permissions} | fields
+        return await self.manage("POST", "/v1/operators", body, who=who, expect=expect)
+
+    async def webhook(self, url, *, who=ADMIN, expect=201, **fields):
+        return await self.manage("POST", "/v1/webhooks", {"url": url} | fields, who=who, expect=expect)
+
     async def validate(self, secret, **fields):
         body = {"hashedKey": sha256(secret), **fields}
         return await self.post("/api/internal/validate-key", json=body, headers=INTERNAL)
 
-    async def verify(self, secret=None, **fields):
-        return await self.post("/v1/verify", json=fields | ({"key": secret} if secret else {}), headers=INTERNAL)
+    async def verify(self, secret=None, *, who=INTERNAL, **fields):
+        return await self.post("/v1/verify", json=fields | ({"key": secret} if secret else {}), headers=who)
 
     async def code(self, secret=None, **fields):
         return (await self.verify(secret, **fields)).json()["code"]

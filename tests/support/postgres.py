@@ -60,7 +60,7 @@ class Postgres(Program):
         return subprocess.run(command, check=check, capture_output=True, text=True, env=clean_environment(), **options)
 
     def psql(self, database, sql):
-        return self.client("psql", database, "-XAtq", "-v", "ON_ERROR_STOP=1", "-F", "\x1f", "-c", sql).stdout
+        return self.client("psql", database, "-XAtq", "-v", "ON_ERROR_STOP=1", "-F", "\x02", "-c", sql).stdout
 
     def is_ready(self):
         return self.client("pg_isready", "postgres", check=False).returncode == 0

@@ -55,7 +55,7 @@ class PostgresStore:
         return self.server.url(self.database, port)
 
     def sql(self, statement):
-        return [tuple(line.split("\x1f")) for line in self.server.psql(self.database, statement).split("\n")[:-1]]
+        return [tuple(line.split("\x02")) for line in self.server.psql(self.database, statement).split("\n")[:-1]]
 
     @asynccontextmanager
     async def holding(self, statement):

@@ -12,7 +12,7 @@ from sidecar.core.pepper import Peppers
 from sidecar.maintenance.backups.format import BackupReader, Batch, Header
 from sidecar.maintenance.long_work import Progress
 from sidecar.management.opening import open_as_it_is
-from sidecar.store import fleet, long_work, tables
+from sidecar.store import feed, fleet, long_work, tables
 from sidecar.store.database import Database
 from sidecar.store.driver import Transaction
 from sidecar.store.migrate import migrate_in, migrations
@@ -80,5 +80,6 @@ async def restore(config: Config, path: Path, progress: Progress) -> Restored:
                 typed = {name: known[table][name] for name in columns}
                 await tables.insert(tx, table, typed, f"[{b','.join(rows).decode(errors='replace')}]")
                 counts[table] += len(rows)
+            await feed.after_restore(tx)
             await tables.refresh_statistics(tx, db.driver.name)
     return Restored(header.created_at, counts)

@@ -6,3 +6,11 @@ CREATE TRIGGER tenant_inserted AFTER INSERT ON tenants BEGIN INSERT INTO log_cha
 CREATE TRIGGER tenant_updated AFTER UPDATE ON tenants
     BEGIN INSERT INTO log_change SELECT 'tenant', OLD.id UNION SELECT 'tenant', NEW.id; END;
 CREATE TRIGGER tenant_deleted AFTER DELETE ON tenants BEGIN INSERT INTO log_change VALUES ('tenant', OLD.id); END;
+
+CREATE TRIGGER operator_updated AFTER UPDATE ON operators BEGIN INSERT INTO log_change VALUES ('operator', OLD.id); END;
+CREATE TRIGGER operator_deleted AFTER DELETE ON operators BEGIN INSERT INTO log_change VALUES ('operator', OLD.id); END;
+CREATE TRIGGER operator_replaced BEFORE INSERT ON operators WHEN EXISTS (SELECT 1 FROM operators WHERE id = NEW.id)
+    BEGIN INSERT INTO log_change VALUES ('operator', NEW.id); END;
+
+CREATE TRIGGER event_arrived AFTER INSERT ON events BEGIN INSERT INTO unnumbered (event_id) VALUES (NEW.id); END;
+INSERT INTO meta SELECT 'before_the_feed', COALESCE(max(id), '') FROM events;

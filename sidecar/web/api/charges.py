@@ -37,6 +37,6 @@ class ChargeResults(Shape):
 async def charge(call: Call, body: NewCharges) -> ChargeResults:
     """Report costs that were known only afterwards. They are stored before the answer, whatever the limits say."""
     given = [Charge(new.id, new.tenant_id, new.key_id or "", new.costs, new.at) for new in body.charges]
-    outcomes = zip(given, await call.services.charges.charge(given), strict=True)
+    outcomes = zip(given, await call.services.charges.charge(given, call.among), strict=True)
     results = [{"id": each.id, "status": "charged" if is_new else "duplicate"} for each, is_new in outcomes]
     return ChargeResults.model_validate({"results": results})

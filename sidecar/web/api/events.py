@@ -1,14 +1,22 @@
-"""/v1/events: the audit log."""
+"""/v1/events: the audit log, and the same as a feed."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from sidecar.core.fields import Name, TimeIn, TimeOut
+from pydantic import AfterValidator, Field
+
+from sidecar.core.fields import Duration, Model, Name, TimeIn, TimeOut
 from sidecar.core.records import Event, EventType
 from sidecar.store.events import EventFilter
 from sidecar.web.api.keys import Paged
 from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
 from sidecar.web.http.streams import Streamed, streamed_list
+
+
+def _check_wait(wait: int) -> int:
+    if wait > 30_000:
+        raise ValueError("may be 30s at most")
+    return wait
 
 
 class EventQuery(Paged):
@@ -18,9 +26,18 @@ class EventQuery(Paged):
     since: TimeIn | None = None
 
 
+class FeedQuery(Model):
+    after: Annotated[str, Field(max_length=2000)] | None = Field(
+        None, description="A `nextCursor`, or `now`. Default: the oldest kept"
+    )
+    limit: Annotated[int, Field(ge=1, le=1000)] = 100
+    wait: Annotated[Duration, AfterValidator(_check_wait)] = Field(0, description="For the next event: up to `30s`")
+
+
 class ActorView(Shape):
     type: str
     id: str | None
+    name: str | None = Field(None, description="Of a named operator", exclude_if=lambda name: name is None)
 
 
 class EventView(Shape):
@@ -39,9 +56,16 @@ class EventPage(Shape):
     next_cursor: str | None
 
 
+class FeedPage(Shape):
+    data: list[EventView]
+    next_cursor: str = Field(description="For `after`. There always is one")
+
+
 def _view(event: Event) -> EventView:
     view = EventView.model_validate(event)
-    view.actor = ActorView(type=event.actor_type, id=event.actor_id) if event.actor_type else None
+    view.actor = (
+        ActorView(type=event.actor_type, id=event.actor_id, name=event.actor_name) if event.actor_type else None
+    )
     return view
 
 
@@ -49,4 +73,10 @@ async def page(call: Call, query: EventQuery) -> Streamed[EventPage]:
     """Read the audit log, newest first."""
     wanted = EventFilter(**query.model_dump(exclude={"limit", "cursor"}))
     found = await call.services.audit_log.listing(call.actor, wanted, query.limit, query.cursor)
+    return streamed_list(found, _view, paged=True)
+
+
+async def feed(call: Call, query: FeedQuery) -> Streamed[FeedPage]:
+    """Read every event once, oldest first, however their writers interleave."""
+    found = await call.services.feed.read(call.actor, query.after, query.limit, query.wait)
     return streamed_list(found, _view, paged=True)

@@ -73,12 +73,14 @@ class OwnKeyView(Shape):
     revoked_at: TimeOut | None
     last_used_at: TimeOut | None
     request_count: int
+    previous_secret_ends_at: TimeOut | None = Field(description="Set during a rotation's grace")
 
 
 class KeyView(OwnKeyView):
     metadata: dict[str, Any]
     created_by: str | None
     revoked_by: str | None
+    last_used_ip: str | None
     damaged: list[str] = Field(
         description="Fields that were spoilt in the store. The key is refused until each has been set again",
         exclude_if=lambda names: not names,
@@ -96,6 +98,7 @@ class KeyWithSecret(ChangedKey):
 def facts_of(key: Key, now: int) -> dict[str, Any]:
     """Everything that a view may show. Each takes the fields that it declares."""
     shown: dict[str, Any] = {"status": key.status_at(now), "prefix": key.public_prefix or key.prefix}
+    shown["previous_secret_ends_at"] = key.grace_at(now)
     shown["damaged"] = list(map(to_camel, key.damaged))
     return {name: getattr(key, name) for name in _KEY_FIELDS} | shown
 

@@ -22,6 +22,8 @@ from sidecar.web.http.answers import Shape
 from sidecar.web.http.routing import Call
 from sidecar.web.http.streams import Streamed, streamed_list
 
+_FILTERS = ("tenant_id", "user_id", "status", "unused_since", "expires_before")
+
 
 class InTenant(Model):
     tenant_id: Name | None = None
@@ -43,6 +45,8 @@ class KeyQuery(Paged):
     user_id: Name | None = None
     status: Status | None = None
     q: Name | None = Field(None, description="Part of a name or masked key, or a whole id or fingerprint")
+    unused_since: TimeIn | None = Field(None, description="Its last use, creation and import were all before this")
+    expires_before: TimeIn | None = None
 
 
 class UsageQuery(InTenant):
@@ -81,7 +85,7 @@ async def create(call: Call, body: NewKey, query: InTenant) -> KeyWithSecret:
 
 async def page(call: Call, query: KeyQuery) -> Streamed[KeyPage]:
     """List keys, newest first."""
-    wanted = KeyFilter(tenant_id=query.tenant_id, user_id=query.user_id, status=query.status, search=query.q)
+    wanted = KeyFilter(**{name: getattr(query, name) for name in _FILTERS}, search=query.q)
     keys = await call.services.key_reader.listing(call.actor, wanted, query.limit, query.cursor)
     return streamed_list(keys, lambda key: KeyView(**facts_of(key, call.now)), paged=True)
 

@@ -96,7 +96,7 @@ def _error_of(denial: Denial) -> tuple[int, str]:
     if status == 401:
         return 401, "invalid_client"
     if status == 403:
-        return 400, "unauthorized_client"
+        return 403 if denial.code is Code.FORBIDDEN else 400, "unauthorized_client"
     if status in (429, 503):
         return status, "temporarily_unavailable"
     return status, "server_error" if status == 500 else denial.details.get("error", "invalid_request")
@@ -127,7 +127,7 @@ async def token(call: Call, form: TokenRequest) -> AccessToken:
 async def introspect(call: Call, form: IntrospectionRequest) -> Introspection:
     """Say whether a token or key is active now."""
     is_token = bearer(form.token)[0] is Kind.TOKEN
-    facts = Facts(parse_address(form.ip), principals=(Principal.INTEGRATION, Principal.LEGACY))
+    facts = Facts(parse_address(form.ip), principals=(Principal.INTEGRATION, Principal.LEGACY), among=call.among)
     record, _ = await call.services.verifier.verify((Kind.TOKEN if is_token else Kind.KEY, form.token), facts)
     if isinstance(record, Denial):
         call.outcome = record.code

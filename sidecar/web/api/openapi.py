@@ -30,6 +30,7 @@ _SCHEMES = {
 }
 _SECURITY = {
     Access.INTERNAL: ("internalSecret",),
+    Access.CHARGER: ("internalSecret",),
     Access.RESOURCE_SERVER: ("internalSecret", "basic", "bearer"),
     Access.MANAGER: ("bearer",),
     Access.ADMIN: ("bearer",),

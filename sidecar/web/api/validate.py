@@ -1,7 +1,6 @@
 """The three routes on which other services have a key checked."""
 
 import asyncio
-from collections.abc import Awaitable
 from time import perf_counter
 
 from starlette.types import Receive, Scope
@@ -10,15 +9,17 @@ from sidecar.core.addresses import parse_address
 from sidecar.core.credentials import NO_CREDENTIAL, Credential, Kind
 from sidecar.core.decision import KEYS_ONLY, Facts
 from sidecar.core.errors import INVALID_KEY, Code, Denial, Unavailable, bad_request, refusal
-from sidecar.core.principals import Principal
+from sidecar.core.operators import Permission
+from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import Record
+from sidecar.management.permissions import require_reach
 from sidecar.metrics import RouteMeter
 from sidecar.verification.shared_keys import SharedKeys
 from sidecar.verification.verifier import Verdict
 from sidecar.web.api import validate_shapes as shapes
 from sidecar.web.http.answers import JSON_HEADERS, Answer, as_bytes, denial_answer, json_answer, quota_headers
 from sidecar.web.http.bodies import json_parser, read_body
-from sidecar.web.http.headers import headers_of
+from sidecar.web.http.headers import Headers, credential_of, headers_of
 from sidecar.web.http.routing import Direct
 from sidecar.web.http.services import Services
 
@@ -47,6 +48,13 @@ def question_of(asked: shapes.Question, shared: SharedKeys, field: str = "body")
     )
 
 
+def _within(operator: Actor, facts: Facts) -> Facts:
+    if facts.tenant_id is not None:
+        require_reach(operator, facts.tenant_id)
+    facts.among = operator.tenants
+    return facts
+
+
 def _verified(record: Record, adapter: str | None) -> bytes:
     ending = record.terms.rendered or shapes.render_terms(record.terms)
     if adapter is not None:
@@ -60,15 +68,24 @@ class _ForServices(Direct):
     def __init__(self, services: Services, meter: RouteMeter) -> None:
         super().__init__(services, meter)
         self._shared = services.shared_keys
+        self._callers, self._operators = services.callers, services.operator_tokens
         self._verify = services.verifier.verify
 
-    def _admit_and_read(self, scope: Scope, receive: Receive) -> Awaitable[bytes]:
+    async def _operator(self, headers: Headers) -> Actor:
+        kind, value = credential_of(headers, self._shared)
+        presented = [headers.get(b"x-internal-secret", b""), value.encode() if kind is Kind.BEARER else b""]
+        return await self._callers.service(presented, Permission.VERIFY)
+
+    async def _admit_and_read(self, scope: Scope, receive: Receive) -> tuple[bytes, Actor | None]:
+        """The body, and the caller if it is an operator that is bound to some tenants."""
         if scope["method"] != "POST":
             raise refusal(Code.METHOD_NOT_ALLOWED, allowed=["POST"])
         headers = headers_of(scope)
-        if not self._shared.is_internal_secret(headers.get(b"x-internal-secret", b"")):
-            raise refusal(Code.CALLER_DENIED)
-        return read_body(receive, headers)
+        secret = headers.get(b"x-internal-secret", b"")
+        if self._shared.is_internal_secret(secret):
+            return await read_body(receive, headers), None
+        actor = self._operators.verifier(secret) or await self._operator(headers)
+        return await read_body(receive, headers), None if actor.tenants is None else actor
 
     def refuse(self, denial: Denial) -> Answer:
         return denial_answer(denial, valid=False)
@@ -81,8 +98,10 @@ class ValidateKey(_ForServices):
     _parse = staticmethod(json_parser(shapes.HashedKey))
 
     async def answer(self, scope: Scope, receive: Receive) -> tuple[Code, Answer]:
-        asked = self._parse(await self._admit_and_read(scope, receive))
-        outcome, quota = await self._verify((_DIGEST, asked.hashed_key), Facts(parse_address(asked.ip), cost=1))
+        body, bound = await self._admit_and_read(scope, receive)
+        asked = self._parse(body)
+        facts = Facts(parse_address(asked.ip), cost=1)
+        outcome, quota = await self._verify((_DIGEST, asked.hashed_key), _within(bound, facts) if bound else facts)
         if isinstance(outcome, Denial):
             # The shared keys are no stored keys, and so unknown here.
             denial = INVALID_KEY if outcome.code is Code.PRINCIPAL_DENIED else outcome
@@ -105,8 +124,9 @@ class Verify(_ForServices):
     _parse = staticmethod(json_parser(shapes.Question))
 
     async def answer(self, scope: Scope, receive: Receive) -> tuple[Code, Answer]:
-        credential, facts = question_of(self._parse(await self._admit_and_read(scope, receive)), self._shared)
-        outcome, quota = await self._verify(credential, facts)
+        body, bound = await self._admit_and_read(scope, receive)
+        credential, facts = question_of(self._parse(body), self._shared)
+        outcome, quota = await self._verify(credential, _within(bound, facts) if bound else facts)
         if isinstance(outcome, Denial):
             return outcome.code, denial_answer(outcome, quota_headers(quota), valid=False)
         return _VALID, (200, JSON_HEADERS.with_quota(quota), _verified(outcome, facts.adapter))
@@ -136,8 +156,11 @@ class VerifyBatch(_ForServices):
         return code is _VALID, body
 
     async def answer(self, scope: Scope, receive: Receive) -> tuple[None, Answer]:
-        batch = json_parser(shapes.Questions)(await self._admit_and_read(scope, receive))
+        body, bound = await self._admit_and_read(scope, receive)
+        batch = json_parser(shapes.Questions)(body)
         questions = [question_of(asked, self._shared, f"requests[{n}]") for n, asked in enumerate(batch.requests)]
+        if bound:
+            questions = [(credential, _within(bound, facts)) for credential, facts in questions]
         # Together, so that the misses share a query and a time limit.
         results = await asyncio.gather(*(self._result(*question) for question in questions))
         valid = as_bytes(all(passed for passed, _ in results))

@@ -3,7 +3,8 @@
 from typing import Literal
 
 from sidecar.core.fields import Name
-from sidecar.core.records import Key, Status
+from sidecar.core.operators import Permission
+from sidecar.core.records import Event, Key, Status
 from sidecar.management.permissions import Standing
 from sidecar.store.events import EventFilter
 from sidecar.store.keys import KeyFilter
@@ -71,6 +72,9 @@ async def show(call: Call, id: str, query: KeyQuery) -> Answer:
     key = usage.key
     standing = await services.console.standing(call.actor, key.tenant_id)
     wanted = EventFilter(tenant_id=key.tenant_id, key_id=key.id)
+    recent: list[Event] = []
+    if call.actor.may(Permission.EVENTS_READ):
+        recent, _ = await (await services.audit_log.listing(call.actor, wanted, _RECENT_EVENTS)).whole()
     return page(
         call,
         "key",
@@ -81,5 +85,5 @@ async def show(call: Call, id: str, query: KeyQuery) -> Answer:
         period=query.period,
         chart=chart.draw(usage.hours, query.period, now),
         limits=usage.limits,
-        events=(await (await services.audit_log.listing(call.actor, wanted, _RECENT_EVENTS)).whole())[0],
+        events=recent,
     )

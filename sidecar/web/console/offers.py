@@ -1,9 +1,14 @@
 """Which of a key's buttons to show. The operations behind them authorise for themselves."""
 
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Rank
 from sidecar.core.records import Key, Status
 from sidecar.core.scopes import grants_all
 from sidecar.management.permissions import Standing
+
+
+def _needed(action: str) -> Permission:
+    return Permission.KEYS_REVOKE if action in ("disable", "revoke") else Permission.KEYS_WRITE
 
 
 def offers(standing: Standing, key: Key) -> set[str]:
@@ -18,4 +23,4 @@ def offers(standing: Standing, key: Key) -> set[str]:
         "revoke": live,
         "delete": controls,
     }
-    return {action for action, may in allowed.items() if may}
+    return {action for action, may in allowed.items() if may and standing.actor.may(_needed(action))}

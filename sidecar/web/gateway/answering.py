@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sidecar.core.header_names import HOP_BY_HOP
 from sidecar.web.gateway.bills import CHARGE
-from sidecar.web.gateway.outgoing import names_in
+from sidecar.web.gateway.outgoing import is_length, names_in
 from sidecar.web.gateway.upstream import Reply, UpstreamFailed
 from sidecar.web.http.answers import Header
 
@@ -28,7 +28,7 @@ def head_of(reply: Reply, ours: Sequence[Header]) -> Head:
         if name in _NOTED:
             noted[name] = b"%s, %s" % (noted[name], value) if name in noted else value
     length, coding = noted.get(b"content-length"), noted.get(b"transfer-encoding")
-    if (length is not None and (coding or not length.isdigit())) or (coding and coding.lower() != b"chunked"):
+    if (length is not None and (coding or not is_length(length))) or (coding and coding.lower() != b"chunked"):
         raise UpstreamFailed("the length of its answer is ambiguous")
     left_out = _NOT_PASSED
     if ours or b"connection" in noted:

@@ -13,6 +13,7 @@ import ijson
 from sidecar.core.limits import MAX_AMOUNT
 
 _HELD = 256 * 1024  # a longer document is parsed as it comes, by a stricter parser
+_LONGEST_STRING = 1024
 _LINE_END = re.compile(rb"\r\n|\n|\r")
 _NEXT_VALUE = re.compile(r"\S").search
 _decode = json.JSONDecoder(strict=False).raw_decode
@@ -23,12 +24,33 @@ class _Sink:
         self.send = send
 
 
+class _Shortener:
+    """Empties a long string that spans pieces, such as an image: the parser would hold all of it, and read it anew."""
+
+    def __init__(self) -> None:
+        self._rest, self._skipping = b"", False
+
+    def feed(self, data: bytes) -> bytes:
+        data = (self._rest + data).replace(b"\\\\", b"__").replace(b'\\"', b"__")
+        escape = b"\\" * data.endswith(b"\\")
+        if self._skipping:
+            _, closed, data = data.partition(b'"')
+            if not closed:
+                self._rest = escape
+                return b""
+            data, self._skipping = b'""' + data, False
+        whole = data.rindex(b'"') if data.count(b'"') % 2 else len(data)
+        self._skipping = len(data) - whole > _LONGEST_STRING
+        self._rest = escape if self._skipping else data[whole:]
+        return data[:whole]
+
+
 class _Document:
     """One JSON value, or several in a row. The items of an array count as values."""
 
     def __init__(self, paths: Collection[str], found: dict[str, int]) -> None:
         self._paths, self._found = paths, found
-        self._held = bytearray()
+        self._held, self._shortener = bytearray(), _Shortener()
         self._parsers: list[Any] | None = None
 
     def _note(self, path: str, value: Any) -> None:
@@ -46,6 +68,7 @@ class _Document:
             self._parsers = [
                 ijson.items_coro(_Sink(partial(self._note, p)), within + p, **options) for p in self._paths
             ]
+        data = self._shortener.feed(data)
         for parser in list(self._parsers) if data else ():
             try:
                 parser.send(data)
@@ -73,7 +96,7 @@ class _Document:
                 else:
                     for item in value if isinstance(value, list) else [value]:
                         self._search(item)
-        self._held, self._parsers = bytearray(), None
+        self._held, self._parsers, self._shortener = bytearray(), None, _Shortener()
 
 
 class _Events:

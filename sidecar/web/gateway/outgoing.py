@@ -45,6 +45,10 @@ def names_in(value: bytes) -> list[bytes]:
     return [name.strip() for name in value.lower().split(b",")]
 
 
+def is_length(value: bytes) -> bool:
+    return value.isdigit() and len(value) <= 20
+
+
 def read_request_line(scope: Scope, headers: Headers) -> None:
     """Leaves `host`, and a `target` that starts with a slash, in the scope."""
     target, host = scope["target"], headers.get(b"host", b"")
@@ -57,6 +61,8 @@ def read_request_line(scope: Scope, headers: Headers) -> None:
             _check_host(host)
     except ValueError:
         raise bad_request("Host", "is not a host name or address") from None
+    if not is_length(headers.get(b"content-length", b"0").strip()):
+        raise bad_request("Content-Length", "must be a number of at most 20 digits")
     coding = headers.get(b"transfer-encoding")
     if coding is not None and (coding.lower() != b"chunked" or not scope["is_1_1"] or b"content-length" in headers):
         raise bad_request("Transfer-Encoding", "may only be `chunked`, in HTTP/1.1 and with no Content-Length")
@@ -72,6 +78,8 @@ def check_text(scope: Scope) -> None:
     for name, value in scope["headers"]:
         if not value.isascii() and not _is_utf8(value):
             raise bad_request(name.decode()[:200], "must be ASCII or UTF-8")
+        if name == PROTOCOLS and not value.isascii():
+            raise bad_request("Sec-WebSocket-Protocol", "must be ASCII")
 
 
 class Rewriter:
@@ -114,12 +122,23 @@ class Rewriter:
         # Wherever else the client repeats its key, as in a Referer. A cookie is the application's own.
         hidden = key if rule.enforce and kind is not Kind.COOKIE and len(key) >= 16 else "\n"
         fate_of = self._fate_of
-        return [
-            (name.decode(), text)
+        passing = [
+            (name.decode(), value.decode())
             for name, value in scope["headers"]
             if (fate_of(name) if len(name) < 100 else self._judge_name(name)) in admitted and name not in left_out
-            if hidden not in (text := value.decode())
         ]
+        if rule.enforce and (b"referer" in headers or b"cookie" in headers):
+            passing = [
+                (name, kept) for name, text in passing if (kept := self._trimmed(name, text, hidden)) or not text
+            ]
+        return [header for header in passing if hidden not in header[1]]
+
+    def _trimmed(self, name: str, text: str, hidden: str) -> str:
+        if name == "referer":  # a page that was opened with a key names it when it asks for its public assets
+            return self._sources.without_key(text.encode()).decode()
+        if name == "cookie" and hidden in text:
+            return ";".join(pair for pair in text.split(";") if hidden not in pair).strip()
+        return text
 
     def _forwarding(self, scope: Scope, headers: Headers, address: int | None, from_proxy: bool) -> dict[str, str]:
         peer, host = _as_text(peer_of(scope)) or "unknown", scope["host"].decode()

@@ -14,7 +14,7 @@ from sidecar.web.gateway.answering import Head, head_of
 from sidecar.web.gateway.bills import Bill
 from sidecar.web.gateway.link import Link
 from sidecar.web.gateway.outgoing import Outgoing
-from sidecar.web.gateway.upstream import Reply, Upstream, UpstreamFailed
+from sidecar.web.gateway.upstream import HungUp, Reply, Unreached, Upstream, UpstreamFailed
 from sidecar.web.gateway.websocket import Dialled, Tunnel, dial, is_handshake
 from sidecar.web.http.answers import Header
 from sidecar.web.http.headers import Headers
@@ -24,6 +24,8 @@ _SILENT = Denial(Code.UPSTREAM_TIMEOUT, {"setting": "gateway.timeout"})
 _STALLED = Denial(Code.REQUEST_TIMEOUT, text="The request's body stopped for longer than gateway.timeout")
 _STOPPING = Denial(Code.UNAVAILABLE, text="The gateway is shutting down")
 _LEFT = Denial(Code.BAD_REQUEST, text="The client left")
+# An application that answers without reading this much, and closes, can have its answer lost to the reset.
+_LARGE_BODY = 64 * 1024
 
 
 class Relay:
@@ -37,15 +39,20 @@ class Relay:
         self._ending: Denial | None = None
         self._tunnel: Tunnel | None = None
         self._has_begun = self._awaits_client = False
+        self._uploaded = 0
 
     def _interrupt(self, why: Denial) -> None:
         if self._scope and self._ending is None:
             self._ending = why
             self._scope.reschedule(0)
 
+    def _reads_on(self) -> bool:
+        is_charged = self._bill is not None and self._bill.needs_the_end and not self._tunnel
+        return is_charged and (self._has_begun or self._link.has_whole_request())
+
     def dismiss(self, why: Denial = _LEFT) -> None:
         """The client has left, or may have no more. The answer is still read if it is to be charged for."""
-        if self._bill and self._bill.needs_the_end and not self._tunnel and self._link.has_whole_request():
+        if self._reads_on():
             if self._scope:
                 self._link.cut()
         else:
@@ -66,10 +73,16 @@ class Relay:
 
     async def _uploading(self, pieces: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         self._awaits_client = True
-        async for piece in pieces:
-            self._awaits_client, self.heard_at = False, monotonic()
-            yield piece
-            self._awaits_client = True
+        try:
+            async for piece in pieces:
+                self._awaits_client, self.heard_at = False, monotonic()
+                self._uploaded += len(piece)
+                yield piece
+                self._awaits_client = True
+        except ConnectionError:
+            if self._reads_on():  # an error here would end the answer too. Closing the reply cancels this
+                await asyncio.Future[None]()
+            raise
         self._awaits_client = False
 
     async def _call(self, scope: Scope, headers: Headers, request: Outgoing) -> Reply:
@@ -78,6 +91,7 @@ class Relay:
         if not request.has_body:
             return await self._upstream.send(request, None)
         whole = self._link.whole_body()
+        self._uploaded = len(whole or b"")
         return await self._upstream.send(request, self._uploading(self._link.body()) if whole is None else whole)
 
     async def _pass_on(self, reply: Reply, head: Head, method: str) -> None:
@@ -114,6 +128,8 @@ class Relay:
                 await self._pass_on(reply, head, request.method)
             elif isinstance(reply, Dialled) and reply.status == 101:
                 self._tunnel, self._has_begun = Tunnel(self._link, reply, self._touch), True
+                if self._bill:
+                    self._bill.read_head(reply.status, head.noted)
                 try:
                     await self._tunnel.run(headers, head.headers, key_prefixes)
                 finally:
@@ -145,7 +161,8 @@ class Relay:
             if link.has_whole_request() or not (link.is_gone() or self._ending):
                 cells[GATEWAY_FAILURES.cell("unavailable")] += 1
                 self._upstream.note(failure)
-                if bill and not self._has_begun:
+                is_silent = isinstance(failure, HungUp) and self._uploaded < _LARGE_BODY
+                if bill and not self._has_begun and (is_silent or isinstance(failure, Unreached)):
                     bill.refund()
         finally:
             self._scope = None

@@ -28,6 +28,14 @@ class UpstreamFailed(Exception):
     """The text is shown to the client. The cause is only logged."""
 
 
+class Unreached(UpstreamFailed):
+    """It cannot have acted on the request."""
+
+
+class HungUp(UpstreamFailed):
+    """It closed the connection before any answer was seen."""
+
+
 class Reply(Protocol):
     """An answer whose body is still to be read."""
 
@@ -73,9 +81,11 @@ async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandler
     try:
         return await send(request)
     except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
-        raise UpstreamFailed("no connection could be made") from error
+        raise Unreached("no connection could be made") from error
+    except (aiohttp.ClientResponseError, HttpProcessingError) as error:
+        raise UpstreamFailed("it did not answer in HTTP") from error
     except _ERRORS as error:
-        raise UpstreamFailed("it closed the connection, or did not answer in HTTP") from error
+        raise HungUp("it closed the connection") from error
 
 
 def authorities_for(url: str) -> ssl.SSLContext | None:
@@ -116,9 +126,7 @@ class Upstream:
             self._warned_at = time.monotonic()
             # Any other error's text may quote the request's target.
             cause = failure.__cause__
-            detail = (
-                cause if isinstance(cause, OSError) and str(failure).startswith("no conn") else type(cause).__name__
-            )
+            detail = cause if isinstance(cause, OSError) and isinstance(failure, Unreached) else type(cause).__name__
             log.warning("the application at %s failed: %s (%s)", self.url, failure, detail)
 
     async def close(self) -> None:

@@ -15,7 +15,7 @@ from wsproto.utilities import ProtocolError, generate_accept_token
 from sidecar.web.check.sources import PROTOCOLS, protocols_of
 from sidecar.web.gateway.link import Link
 from sidecar.web.gateway.outgoing import Outgoing, names_in
-from sidecar.web.gateway.upstream import CONNECT_SECONDS, Upstream, UpstreamFailed
+from sidecar.web.gateway.upstream import CONNECT_SECONDS, HungUp, Unreached, Upstream, UpstreamFailed
 from sidecar.web.http.answers import Header, header_lines
 from sidecar.web.http.headers import Headers
 
@@ -59,7 +59,7 @@ class Dialled:
             elif isinstance(event, RejectData):
                 self._body, self._is_done = self._body + event.data, event.body_finished
         if not data and not self._is_done:
-            raise UpstreamFailed("it closed the connection")
+            raise HungUp("it closed the connection")
 
     def is_done(self) -> bool:
         return self._is_done and not self._body
@@ -82,7 +82,7 @@ async def dial(upstream: Upstream, request: Outgoing) -> Dialled:
         async with asyncio.timeout(CONNECT_SECONDS):
             dialled = Dialled(*await asyncio.open_connection(url.raw_host, url.port, ssl=upstream.tls, limit=_READ))
     except OSError as error:
-        raise UpstreamFailed("no connection could be made") from error
+        raise Unreached("no connection could be made") from error
     try:
         sent = [(name.encode(), value.encode()) for name, value in request.headers]
         offered = protocols_of({PROTOCOLS: b",".join(value for name, value in sent if name == PROTOCOLS)})
@@ -92,7 +92,7 @@ async def dial(upstream: Upstream, request: Outgoing) -> Dialled:
         try:
             dialled.writer.write(dialled.side.send(Request(host, request.target, [], others, offered)))
         except _ERRORS as error:
-            raise UpstreamFailed("the handshake cannot be passed on") from error
+            raise Unreached("the handshake cannot be passed on") from error
         while not dialled.status:
             await dialled.hear()
     except BaseException:

@@ -7,6 +7,7 @@ from urllib.parse import unquote, urlsplit
 from sidecar.core.credentials import Kind
 from sidecar.core.errors import Code, Refused, bad_request, refusal
 from sidecar.core.fields import NAME_RULE, is_name
+from sidecar.core.operators import TOKEN_PREFIX, Permission
 from sidecar.core.principals import Actor, Principal
 from sidecar.web.http.headers import CROSS_SITE, SAFE_METHODS, Headers, cookie_values, is_cross_site, text_of
 from sidecar.web.http.routing import Access, Call
@@ -18,6 +19,7 @@ _ACTORS = {
     Access.ADMIN: (Principal.ADMIN,),
     Access.JOB: (Principal.JOB,),
 }
+_SERVICES = {Access.CHARGER: Permission.CHARGE, Access.RESOURCE_SERVER: Permission.VERIFY}
 
 
 def basic_login(headers: Headers) -> tuple[str, str] | None:
@@ -52,7 +54,7 @@ def _bearer_value(call: Call) -> str:
 
 
 def _internal_secrets(call: Call, access: Access) -> list[bytes]:
-    if (header := call.headers.get(b"x-internal-secret")) or access is Access.INTERNAL:
+    if (header := call.headers.get(b"x-internal-secret")) or access is not Access.RESOURCE_SERVER:
         return [header or b""]
     if login := basic_login(call.headers):
         return [login[1].encode(), unquote(login[1]).encode()]  # OAuth says to encode it; not every client does
@@ -73,18 +75,22 @@ async def admit(call: Call, access: Access) -> None:
     """Raises Refused. Sets the call's actor, where the route has one."""
     services = call.services
     if allowed := _ACTORS.get(access):
-        call.caller = await services.callers.identify(
-            call.credential, allowed, call.address, picked_tenant(call.headers)
-        )
+        credential = call.credential
+        if credential[0] is Kind.NONE and (line := text_of(call.headers, b"x-internal-secret") or "").startswith(
+            TOKEN_PREFIX
+        ):
+            credential = Kind.BEARER, line
+        call.caller = await services.callers.identify(credential, allowed, call.address, picked_tenant(call.headers))
         if call.credential[0] is Kind.COOKIE:
             require_same_origin(call)
     elif access in (Access.CONSOLE, Access.SIGN_IN):
         require_same_origin(call)  # also for signing in, or another site could choose whom a browser acts as
         if access is Access.CONSOLE:
             call.caller = await console_actor(call)
-    elif access in (Access.INTERNAL, Access.RESOURCE_SERVER):
-        if not any(map(services.shared_keys.is_internal_secret, _internal_secrets(call, access))):
-            raise refusal(Code.CALLER_DENIED)
+    elif needing := _SERVICES.get(access):
+        presented = _internal_secrets(call, access)
+        if not any(map(services.shared_keys.is_internal_secret, presented)):
+            call.caller = await services.callers.service([*presented, _bearer_value(call).encode()], needing)
     elif access is Access.METRICS:
         token = services.settings.metrics.token
         if token and not hmac.compare_digest(_bearer_value(call).encode(), token.get_secret_value().encode()):

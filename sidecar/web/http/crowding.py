@@ -11,6 +11,7 @@ from sidecar.store.turns import Party, Turns, asking
 from sidecar.web.http.routing import Call
 
 MOST_AT_ONCE = 128
+_USERS_PAUSE = 0.02  # longer than parsing takes, since the loop accepts only one connection in each of its turns
 
 
 def party_of(call: Call) -> Party:
@@ -39,8 +40,8 @@ class Crowd:
 
     async def wait_to_parse(self, call: Call) -> None:
         """Lets large bodies through one at a time, so that other requests are served between them."""
-        async with self._parsing.turn(party_of(call)):
-            await asyncio.sleep(0)
+        async with self._parsing.turn(party := party_of(call)):
+            await asyncio.sleep(_USERS_PAUSE if party[0] == "users" else 0)
 
     @contextmanager
     def joined_by(self, call: Call) -> Iterator[None]:

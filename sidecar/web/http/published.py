@@ -21,6 +21,7 @@ _ALWAYS = (
     Paths("manage", "/(v1/(keys|tenants|events)|console)", and_below=True),
     # Apart, so that a recipe with its #manage lines switched on takes the paths that it always did.
     Paths("billing", "/v1/(plans|usage)", and_below=True),
+    Paths("team", "/v1/(operators|webhooks)", and_below=True),  # only ever on the gateway
     Paths("compat", "/api/(integration-keys|integrations|auth/api-keys)", and_below=True),
     Paths("compat", "/api/(projects/[^/?]+/api-keys|admin/tenants/[^/?]+/integration-keys)", and_below=True),
 )
@@ -36,6 +37,6 @@ def own_paths(check: Check) -> tuple[Paths, ...]:
 
 def published(check: Check, groups: Collection[str]) -> re.Pattern[bytes]:
     """To be matched against a whole path."""
-    chosen = {*groups, *(["billing"] if "manage" in groups else [])}
+    chosen = {*groups, *(["billing", "team"] if "manage" in groups else [])}
     patterns = [each.pattern + "(/.*)?" * each.and_below for each in own_paths(check) if each.group in chosen]
     return re.compile("|".join(patterns).encode() or b"(?!)", re.DOTALL)

@@ -19,11 +19,12 @@ from sidecar.web.http.services import Services
 
 
 class Access(Enum):
-    """Who may call a route. `admission.py` holds each to it, but for the two that their routes must judge."""
+    """Who may call a route. `admission.py` holds each to it, but for those that their routes must judge."""
 
     OPEN = "anyone"
     METRICS = "anyone, or the holder of `metrics.token` if that is set"
-    INTERNAL = "a service with `X-Internal-Secret`"
+    INTERNAL = "a service with `X-Internal-Secret`, or an operator with `verify`"  # judged by its route
+    CHARGER = "a service with `X-Internal-Secret`, or an operator with `charge`"
     RESOURCE_SERVER = "a service with the internal secret, also as Basic password or bearer"
     MANAGER = "`admin` or `user`"
     ADMIN = "`admin`"
@@ -51,6 +52,11 @@ class Call:
     @property
     def now(self) -> int:
         return self.services.clock.now()
+
+    @property
+    def among(self) -> frozenset[str] | None:
+        """The only tenants that exist for a service, if it is an operator that is bound to some."""
+        return self.caller.tenants if self.caller else None
 
     @property
     def public_url(self) -> str:

@@ -9,19 +9,24 @@ from sidecar.management.callers import Callers
 from sidecar.management.console_sessions import ConsoleSessions
 from sidecar.management.credits import Credits
 from sidecar.management.explainer import Explainer
+from sidecar.management.feed import Feed
 from sidecar.management.key_reader import KeyReader
 from sidecar.management.key_writer import KeyWriter
+from sidecar.management.mass_revoking import MassRevoker
 from sidecar.management.operations import Operations
+from sidecar.management.operators import Operators
 from sidecar.management.plans import Plans
 from sidecar.management.self_service import SelfService
 from sidecar.management.suspensions import Suspensions
 from sidecar.management.tenants import Tenants
 from sidecar.management.usage_reports import UsageReports
+from sidecar.management.webhooks import Webhooks
 from sidecar.metering.charges import Charges
 from sidecar.metrics import Metrics
 from sidecar.tokens.issuer import Issuer
 from sidecar.verification.exchange import Exchange
 from sidecar.verification.failure_guard import FailureGuard
+from sidecar.verification.operator_tokens import OperatorTokens
 from sidecar.verification.shared_keys import SharedKeys
 from sidecar.verification.verifier import Verifier
 
@@ -44,6 +49,11 @@ class Services:
     key_reader: KeyReader
     key_writer: KeyWriter
     suspensions: Suspensions
+    mass_revoker: MassRevoker
+    operator_tokens: OperatorTokens
+    operators: Operators
+    feed: Feed
+    webhooks: Webhooks
     plans: Plans
     tenants: Tenants
     credits: Credits

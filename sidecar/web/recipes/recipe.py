@@ -81,12 +81,17 @@ class Recipe:
                 f"{proxy} cannot honour header:{names[0]} in check.credentials: it must drop names with an underscore, "
                 "or X_Auth_User could pass for X-Auth-User"
             )
-        if proxy == "traefik" and (self._upstream.socket or self._sidecars[0].socket or len(self._sidecars) > 1):
-            yield "traefik cannot use a Unix socket, and sends its checks to one address only"
+        if proxy == "traefik" and (self._upstream.socket or self._sidecars[0].socket):
+            yield "traefik cannot use a Unix socket"
+        if proxy == "traefik" and len(self._sidecars) > 1:
+            yield "--sidecar: traefik sends its checks to one address only"
         if proxy == "envoy" and len({(bool(each.socket), each.is_name) for each in self._sidecars}) > 1:
             yield "--sidecar: for envoy, give only host names, only IP addresses or only sockets"
 
     def warnings(self) -> Iterator[str]:
+        # No error, since a gateway may serve the same rules beside the proxy.
+        if self._settings.gateway.charge_header or any(rule.charge for rule in self._settings.routes):
+            yield "only the gateway charges from an answer: behind a proxy each request pays its rule's estimate"
         trusted = [places.read_network(each) for each in self._settings.server.trusted_proxies]
         for network in self._balancers if self._options.balancers else ():
             if not any(_covers(wide, network) for wide in trusted):

@@ -1,0 +1,61 @@
+"""sidecar events"""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Annotated, Any
+
+import typer
+
+from sidecar.cli.client import NoAnswer, call, every
+from sidecar.cli.key_options import moment
+from sidecar.cli.output import AsJson, as_text, print_json, print_records, say
+
+_COLUMNS = {"TIME": "at", "EVENT": "event", "TENANT": "tenantId", "KEY": "keyId", "BY": "actor", "DETAILS": "details"}
+
+
+def _row(entry: dict[str, Any]) -> dict[str, Any]:
+    actor = entry["actor"]
+    return entry | {"actor": actor and (actor.get("name") or actor["id"] or actor["type"])}
+
+
+def _from_the_feed(cursor: str | None) -> Iterator[dict[str, Any]]:
+    page, is_failing = call("GET", "/v1/events/feed", after=cursor, limit=1000), False
+    while True:
+        yield from page.pop("data", ())
+        try:
+            page, is_failing = call("GET", "/v1/events/feed", after=page["nextCursor"], limit=1000, wait="25s"), False
+        except NoAnswer as error:
+            if not is_failing:
+                say(f"warning: {error}. Trying again, and nothing will be missed.")
+            is_failing = True
+            time.sleep(1)
+
+
+def _follow(since: str | None, wanted: dict[str, str | None], as_json: bool) -> None:
+    with suppress(KeyboardInterrupt):
+        for entry in _from_the_feed(None if since else "now"):
+            if entry["at"] >= (since or "") and all(value in (None, entry[name]) for name, value in wanted.items()):
+                line = json.dumps(entry) if as_json else "  ".join(as_text(_row(entry)[n]) for n in _COLUMNS.values())
+                print(line, flush=True)
+
+
+def events(
+    tenant: Annotated[str | None, typer.Option(help="Only this tenant's.")] = None,
+    key: Annotated[str | None, typer.Option(metavar="KEY_ID", help="Only this key's.")] = None,
+    event: Annotated[str | None, typer.Option(help="Only this kind, like api_key_revoked.")] = None,
+    since: Annotated[str | None, typer.Option(metavar="WHEN", help="Like 24h or 2030-01-31.")] = None,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="At most this many.")] = 100,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Print each on a line as it happens, from now or from --since.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show the audit log, newest first."""
+    since, wanted = since and moment(since, "--since", -1), {"tenantId": tenant, "keyId": key, "event": event}
+    if follow:
+        call("GET", "/v1/events", limit=1, **wanted)  # which refuses a filter that could never match
+        return _follow(since, wanted, as_json)
+    found = list(every("/v1/events", limit, since=since, **wanted))
+    return print_json(found) if as_json else print_records(list(map(_row, found)), _COLUMNS, "No events.")

@@ -1,0 +1,47 @@
+"""sidecar operators …"""
+
+from typing import Annotated
+
+import typer
+
+from sidecar.cli import key_options as options
+from sidecar.cli.client import call, every, segment
+from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, report_change, say
+
+app = command_group("Manage operators: named tokens for the people and services that run this.")
+
+_COLUMNS = {
+    "ID": "id", "NAME": "name", "STATUS": "status", "PERMISSIONS": "permissions", "TENANTS": "tenants",
+    "LAST USED": "lastUsedAt", "MADE BY": "createdBy",
+}  # fmt: skip
+
+
+@app.command()
+def create(
+    name: Annotated[str, typer.Option(help="The person or service.")],
+    permission: Annotated[list[str], typer.Option(help="Like keys:read, keys:* or verify. May be repeated.")],
+    tenant: Annotated[list[str] | None, typer.Option(help="Bind it to this tenant. May be repeated.")] = None,
+    expires: options.Expires = None,
+    as_json: AsJson = False,
+) -> None:
+    """Create an operator, and print its token this once."""
+    fields = options.key_fields(None, None, expires, name=name, permissions=permission, tenants=tenant)
+    operator = call("POST", "/v1/operators", fields)
+    say(f"Created {operator['id']}. Save the token now: it will not be shown again.")
+    print_json(operator) if as_json else print(operator["token"])
+
+
+@app.command("list")
+def list_operators(as_json: AsJson = False) -> None:
+    """List operators, newest first."""
+    found = list(every("/v1/operators", None))
+    print_json(found) if as_json else print_records(found, _COLUMNS, "No operators.")
+
+
+@app.command()
+def revoke(
+    operator_id: Annotated[str, typer.Argument(metavar="OPERATOR_ID")], yes: Yes = False, as_json: AsJson = False
+) -> None:
+    """Revoke an operator for good, with its console sessions."""
+    confirm(f"Revoke {operator_id}? Nothing brings it back.", yes)
+    report_change(f"Revoked {operator_id}", call("POST", f"/v1/operators/{segment(operator_id)}/revoke"), as_json)

@@ -1,0 +1,87 @@
+"""sidecar webhooks …"""
+
+from typing import Annotated, Any
+
+import typer
+
+from sidecar.cli.client import call, segment
+from sidecar.cli.output import AsJson, Failure, Yes, command_group, confirm, print_json, print_records, print_table, say
+
+app = command_group("Manage webhooks, which send events to a URL.")
+
+WebhookId = Annotated[str, typer.Argument(metavar="WEBHOOK_ID")]
+Events = Annotated[
+    list[str] | None, typer.Option("--event", help="Only this kind, like limit_reached. May be repeated.")
+]
+_COLUMNS = {"ID": "id", "URL": "url", "STATUS": "status", "BEHIND": "behind", "EVENTS": "events"}
+_ATTEMPTS = {"ATTEMPT": "at", "EVENT": "eventId", "STATUS": "status", "MS": "milliseconds", "ERROR": "error"}
+
+
+def _path(webhook_id: str) -> str:
+    return f"/v1/webhooks/{segment(webhook_id)}"
+
+
+@app.command()
+def create(url: Annotated[str, typer.Argument(metavar="URL")], event: Events = None, as_json: AsJson = False) -> None:
+    """Create a webhook, and print its signing secret this once."""
+    webhook = call("POST", "/v1/webhooks", {"url": url, "events": event or None})
+    say(f"Created {webhook['id']}. Save the secret now: it will not be shown again.")
+    print_json(webhook) if as_json else print(webhook["secret"])
+
+
+@app.command("list")
+def list_webhooks(as_json: AsJson = False) -> None:
+    """List webhooks, with how far behind each is."""
+    found = call("GET", "/v1/webhooks")["data"]
+    print_json(found) if as_json else print_records(found, _COLUMNS, "No webhooks.")
+
+
+@app.command()
+def show(webhook_id: WebhookId, as_json: AsJson = False) -> None:
+    """Show a webhook and its latest attempts."""
+    webhook = call("GET", _path(webhook_id))
+    if as_json:
+        return print_json(webhook)
+    attempts = webhook.pop("attempts")
+    print_table(webhook.items())
+    print()
+    return print_records(attempts, _ATTEMPTS, "No attempts yet.")
+
+
+@app.command()
+def update(
+    webhook_id: WebhookId,
+    url: Annotated[str | None, typer.Option(help="A new URL.")] = None,
+    event: Events = None,
+    usual_events: Annotated[bool, typer.Option("--usual-events", help="All but exchanges and denials.")] = False,
+    enabled: Annotated[bool | None, typer.Option("--enable/--disable", help="While it is off, events wait.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Change a webhook. Even with no option, this ends a pause and tries again at once."""
+    given = {"url": url, "events": event or None, "enabled": enabled}
+    fields: dict[str, Any] = {"events": None} if usual_events else {}
+    webhook = call("PATCH", _path(webhook_id), fields | {n: value for n, value in given.items() if value is not None})
+    if as_json:
+        print_json(webhook)
+    say(f"Updated {webhook_id}, which is {webhook['status']}.")
+
+
+@app.command()
+def test(webhook_id: WebhookId, as_json: AsJson = False) -> None:
+    """Send a test event now. Exits with 1 if it is not delivered."""
+    attempt = call("POST", f"{_path(webhook_id)}/test")
+    if as_json:
+        print_json(attempt)
+    if not attempt["delivered"]:
+        raise Failure(f"not delivered: {attempt['error']}" + (f" ({attempt['status']})" if attempt["status"] else ""))
+    say(f"Delivered, in {attempt['milliseconds']} ms.")
+
+
+@app.command()
+def delete(webhook_id: WebhookId, yes: Yes = False, as_json: AsJson = False) -> None:
+    """Remove a webhook."""
+    confirm(f"Delete {webhook_id}? Events that wait for it are not sent.", yes)
+    answer = call("DELETE", _path(webhook_id))
+    if as_json:
+        print_json(answer)
+    say(f"Deleted {webhook_id}.")

@@ -1,0 +1,58 @@
+"""Operators: named credentials for people and services, each with some of the admin token's rights."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from sidecar.core.limits import FOREVER
+from sidecar.core.principals import Actor, Principal
+from sidecar.core.records import Status
+
+TOKEN_PREFIX = "sop_"
+
+
+class Permission(StrEnum):
+    KEYS_READ = "keys:read"
+    KEYS_REVOKE = "keys:revoke"
+    KEYS_WRITE = "keys:write"
+    TENANTS_READ = "tenants:read"
+    TENANTS_WRITE = "tenants:write"
+    PLANS_WRITE = "plans:write"
+    USAGE_READ = "usage:read"
+    EVENTS_READ = "events:read"
+    STATUS_READ = "status:read"
+    OPERATORS_WRITE = "operators:write"
+    WEBHOOKS_WRITE = "webhooks:write"
+    CONSOLE_LINK = "console:link"
+    VERIFY = "verify"
+    CHARGE = "charge"
+    EVERYTHING = "*"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operator:
+    id: str
+    name: str
+    permissions: tuple[str, ...]
+    tenants: tuple[str, ...] | None  # None is all
+    expires_at: int | None
+    created_at: int
+    created_by: str
+    revoked_at: int | None = None
+    revoked_by: str | None = None
+    last_used_at: int | None = None
+
+    def status_at(self, now: float) -> Status:
+        if self.revoked_at is not None:
+            return Status.REVOKED
+        return Status.EXPIRED if self.expires_at is not None and self.expires_at <= now else Status.ACTIVE
+
+    def as_actor(self) -> Actor:
+        return Actor(
+            Principal.ADMIN,
+            self.id,
+            self.name,
+            permissions=self.permissions,
+            tenants=None if self.tenants is None else frozenset(self.tenants),
+            ends_at=FOREVER if self.expires_at is None else self.expires_at,
+            is_named=True,
+        )

@@ -1,0 +1,77 @@
+"""Revoking many keys at once, in batches that leave room for other changes between them."""
+
+import asyncio
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from sidecar.cache.changes import EVERYTHING, Changes, Propagation
+from sidecar.clock import Clock
+from sidecar.core.errors import bad_request
+from sidecar.core.fields import Model, Name, TimeIn
+from sidecar.core.operators import Permission
+from sidecar.core.principals import Actor
+from sidecar.core.records import EventType
+from sidecar.management.audit import event_for
+from sidecar.management.key_reader import KeyReader
+from sidecar.store import events, fleet, keys
+from sidecar.store.database import Database
+from sidecar.store.driver import as_json
+from sidecar.store.keys import KeyFilter
+
+_BATCH = 900  # under the number of changes at which every process drops its whole cache
+
+
+class Revocation(Model):
+    """The keys that match all that is given."""
+
+    ids: Annotated[list[Name], Field(min_length=1, max_length=5000, fail_fast=True)] | None = None
+    tenant_id: Name | None = None
+    user_id: Name | None = Field(None, description="Their personal keys")
+    unused_since: TimeIn | None = Field(None, description="Its last use, creation and import were all before this")
+    dry_run: bool = Field(False, description="Only count them")
+
+    @model_validator(mode="after")
+    def _some_filter(self) -> Self:
+        given = self.model_fields_set - {"dry_run"}
+        # A script that has lost its user's id must not revoke all of the tenant's keys.
+        if not given or any(getattr(self, name) is None for name in given):
+            raise ValueError("give at least one of ids, tenantId, userId and unusedSince, and none of them as null")
+        return self
+
+
+class MassRevoker:
+    def __init__(self, db: Database, changes: Changes, reader: KeyReader, clock: Clock) -> None:
+        self._db = db
+        self._changes = changes
+        self._reader = reader
+        self._clock = clock
+
+    async def _revoke(self, actor: Actor, ids: list[str]) -> int:
+        async with self._changes.writing(revoking=True) as write:
+            now = self._clock.now()
+            await fleet.log_keys(write.tx, ids)
+            revoked = await keys.revoke_all(write.tx, ids, actor.id, now)
+            await events.insert(write.tx, (event_for(EventType.REVOKED, actor, now, key) for key in revoked))
+        if self._db.driver.name == "sqlite":
+            await asyncio.sleep(0.01)  # lets other processes have the write lock
+        return len(revoked)
+
+    async def revoke(self, actor: Actor, asked: Revocation) -> tuple[int, Propagation]:
+        """Gives how many keys it revoked. If it fails midway, asking again does the rest."""
+        now, count, ids = self._clock.now(), 0, asked.ids and list(dict.fromkeys(asked.ids))
+        if asked.unused_since is not None and asked.unused_since > now:
+            raise bad_request("unusedSince", "is in the future, which would match every key")
+        wanted = KeyFilter(tenant_id=asked.tenant_id, user_id=asked.user_id, unused_since=asked.unused_since)
+        filters = await self._reader.visible(actor, wanted, Permission.KEYS_REVOKE)
+        for visible in filters:
+            async for batch in keys.unrevoked_ids(self._db.reads, visible, ids, now, _BATCH):
+                count += len(batch) if asked.dry_run or not batch else await self._revoke(actor, batch)
+        if asked.dry_run or not filters:
+            return count, Propagation(True, now)
+        # Keys that the store already shows as revoked may have been changed with its triggers off.
+        tenant_id = filters[0].tenant_id
+        about = ("keys", as_json(ids)) if ids else ("tenant", tenant_id) if tenant_id else EVERYTHING
+        async with self._changes.writing(about, revoking=True) as write:
+            pass
+        return count, await self._changes.confirm(write)

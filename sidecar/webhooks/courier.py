@@ -1,0 +1,91 @@
+"""Signs events and posts them to one receiver."""
+
+import asyncio
+import base64
+import hmac
+import socket
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+from typing import Any
+
+import aiohttp
+from aiohttp.http import HttpProcessingError
+from yarl import URL
+
+from sidecar import __version__
+from sidecar.clock import Clock
+from sidecar.core.errors import Refused
+from sidecar.core.records import Event
+from sidecar.store.driver import as_json
+from sidecar.store.webhooks import Attempt, Webhook
+from sidecar.webhooks.addresses import allowed_addresses
+
+_authorities = cache(ssl.create_default_context)
+
+
+def signature(secret: bytes, event_id: str, seconds: int, body: bytes) -> str:
+    return "v1," + base64.b64encode(hmac.digest(secret, f"{event_id}.{seconds}.".encode() + body, "sha256")).decode()
+
+
+def _why(error: Exception) -> str:
+    """In our own words, since an error's text can quote what the receiver sent."""
+    if isinstance(error, Refused):
+        return error.denial.message
+    if isinstance(error, TimeoutError):
+        return "there was no answer in time"
+    if isinstance(error, aiohttp.ClientSSLError):
+        return "its TLS certificate is not trusted, or it speaks no TLS"
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return "no connection could be made"
+    return "its name does not resolve" if isinstance(error, socket.gaierror) else "it gave no answer in HTTP"
+
+
+class Courier:
+    def __init__(self, session: aiohttp.ClientSession, webhook: Webhook, secret: bytes, clock: Clock) -> None:
+        self._session, self._webhook, self._secret, self._clock = session, webhook, secret, clock
+        self._url = URL(webhook.url, encoded=True)
+        self._targets: list[URL] = []  # the URL at each address that was checked
+
+    async def _post(self, body: bytes, headers: dict[str, str]) -> int:
+        url = self._url
+        if not self._targets:
+            addresses = await allowed_addresses(self._webhook.url, self._webhook.may_be_private)
+            self._targets = [url.with_host(str(address)) for address in addresses]
+        options: dict[str, Any] = (
+            {"server_hostname": url.raw_host, "ssl": _authorities()} if url.scheme == "https" else {}
+        )
+        while True:
+            try:
+                request = self._session.post(
+                    self._targets[0], data=body, headers=headers, allow_redirects=False, **options
+                )
+                async with request as answer:
+                    return answer.status
+            except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
+                del self._targets[0]
+                if not self._targets:
+                    raise
+
+    async def deliver(self, event: Event, patience: float) -> Attempt:
+        data, began, now = event.as_json(), self._clock.steady(), self._clock.now()
+        body = as_json({"type": event.event, "timestamp": data["at"], "data": data}).encode()
+        headers = {"host": self._url.raw_authority, "webhook-id": event.id, "webhook-timestamp": str(now // 1000)}
+        headers["webhook-signature"] = signature(self._secret, event.id, now // 1000, body)
+        status = error = None
+        try:
+            async with asyncio.timeout(patience):
+                status = await self._post(body, headers)
+            error = None if 200 <= status < 300 else "it did not answer with 2xx"
+        except (aiohttp.ClientError, HttpProcessingError, OSError, Refused) as failure:
+            error = _why(failure)
+        return Attempt(now, event.id, status, error, int((self._clock.steady() - began) * 1000))
+
+
+@asynccontextmanager
+async def courier_to(webhook: Webhook, secret: bytes, clock: Clock) -> AsyncIterator[Courier]:
+    headers = {"content-type": "application/json", "user-agent": f"apikey-sidecar/{__version__}"}
+    options: dict[str, Any] = {"cookie_jar": aiohttp.DummyCookieJar(), "timeout": aiohttp.ClientTimeout(sock_connect=3)}
+    async with aiohttp.ClientSession(headers=headers, auto_decompress=False, **options) as session:
+        yield Courier(session, webhook, secret, clock)

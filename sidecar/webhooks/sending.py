@@ -1,0 +1,182 @@
+"""Keeps webhooks up with the feed: at least once, in order, and from one process at a time."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import replace
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from cryptography.exceptions import InvalidTag
+
+from sidecar.clock import Clock
+from sidecar.core.errors import Unavailable
+from sidecar.core.ids import new_id
+from sidecar.core.pepper import Peppers
+from sidecar.core.records import Event, EventType
+from sidecar.core.times import DAY, HOUR, SECOND
+from sidecar.metrics import WEBHOOK_ATTEMPTS, WEBHOOKS_PAUSED, Metrics
+from sidecar.store import events, feed, webhooks
+from sidecar.store.database import Database
+from sidecar.store.webhooks import MOST_ATTEMPTS, Attempt, Webhook
+
+if TYPE_CHECKING:
+    from sidecar.webhooks.courier import Courier
+
+log = logging.getLogger(__name__)
+
+# A run notes its progress every second, and then makes an attempt: both fit in the lease.
+_LEASE = 20 * SECOND
+_ATTEMPT_SECONDS = 10
+_NOTE_SECONDS = 1
+_RUN_SECONDS = 60  # then the receiver's name is looked up again
+_RETRIES = (SECOND, 5 * SECOND, 30 * SECOND)
+_GIVE_UP = 3 * DAY
+_READ_AT_ONCE = 100
+_DAMAGED = "its secret is damaged in the store: make the webhook again"
+_ONLY_IF_ASKED = (EventType.EXCHANGED, EventType.DENIED)
+
+
+def retry_after(failures: int) -> int:
+    if failures <= len(_RETRIES):
+        return _RETRIES[failures - 1]
+    return min(_RETRIES[-1] << 2 * min(failures - len(_RETRIES), 10), 6 * HOUR)
+
+
+def _after_failing(webhook: Webhook, now: int) -> Webhook:
+    failures, since = webhook.failures + 1, webhook.failing_since or now
+    paused_at = now if now - since >= _GIVE_UP else None
+    return replace(
+        webhook, failures=failures, failing_since=since, next_at=now + retry_after(failures), paused_at=paused_at
+    )
+
+
+def _settings_of(webhook: Webhook) -> tuple[object, ...]:
+    return webhook.url, webhook.events, webhook.may_be_private, webhook.enabled
+
+
+class _Run:
+    """One process's turn at one webhook."""
+
+    def __init__(self, db: Database, webhook: Webhook, holder: str, clock: Clock, metrics: Metrics) -> None:
+        self._db, self._webhook, self._holder, self._clock, self._cells = db, webhook, holder, clock, metrics.cells
+        self._position = webhook.position
+        self._attempts: list[Attempt] = []
+
+    async def _waiting(self) -> AsyncIterator[tuple[int, Event | None]]:
+        """Positions, each with its event if that is to be sent."""
+        chosen = self._webhook.events
+        while entries := await feed.after(self._db.notices, self._position, _READ_AT_ONCE):
+            ids = [e.event_id for e in entries if (e.event in chosen if chosen else e.event not in _ONLY_IF_ASKED)]
+            found = {event.id: event for event in await events.among(self._db.notices, ids)} if ids else {}
+            for entry in entries:
+                yield entry.position, found.get(entry.event_id)
+
+    async def note(self, lease: int) -> bool:
+        """Stores the progress. False if the webhook is no longer this run's, or has been edited."""
+        async with self._db.notices.transaction() as tx:
+            stored = await webhooks.renew(tx, self._webhook.id, self._holder, lease)
+            if stored is None:
+                return False
+            is_same, attempts, now = (
+                _settings_of(stored) == _settings_of(self._webhook),
+                self._attempts,
+                self._clock.now(),
+            )
+            stored = replace(stored, position=self._position).after(*attempts)
+            if any(attempt.error is None for attempt in attempts):
+                stored = replace(stored, failures=0, failing_since=None)
+            if is_same and attempts and attempts[-1].error:
+                stored = _after_failing(stored, now)
+                if stored.paused_at:
+                    log.error("webhook %s is paused, after failing for three days: %s", stored.id, attempts[-1].error)
+                    about = {"webhookId": stored.id, "error": attempts[-1].error}
+                    paused = Event(
+                        id=new_id(events.ID_PREFIX, now), at=now, event=EventType.WEBHOOK_PAUSED, details=about
+                    )
+                    await events.insert(tx, [paused])
+            await webhooks.update(tx, stored)
+        self._attempts = []
+        return is_same
+
+    async def deliver(self, courier: "Courier", claimed_at: float) -> None:
+        steady, noted_at = self._clock.steady, claimed_at
+        async for position, event in self._waiting():
+            if steady() - noted_at > _NOTE_SECONDS:
+                noted_at = steady()
+                if noted_at - claimed_at > _RUN_SECONDS or not await self.note(_LEASE):
+                    return
+            if event:
+                attempt = await courier.deliver(event, _ATTEMPT_SECONDS)
+                self._attempts = [*self._attempts[-MOST_ATTEMPTS:], attempt]
+                self._cells[WEBHOOK_ATTEMPTS.cell("failed" if attempt.error else "delivered")] += 1
+                if attempt.error:
+                    return
+            self._position = position
+
+    def fail(self, error: str) -> None:
+        self._attempts.append(Attempt(self._clock.now(), "", None, error, 0))
+
+
+class Sender:
+    def __init__(self, db: Database, peppers: Peppers, clock: Clock, metrics: Metrics) -> None:
+        self._db, self._peppers, self._clock, self._metrics = db, peppers, clock, metrics
+        self._running: set[str] = set()
+
+    async def _courier(self, webhook: Webhook) -> AbstractAsyncContextManager["Courier"] | None:
+        try:
+            secret = await webhooks.secret_of(self._db.notices, webhook.id, self._peppers)
+        except (InvalidTag, ValueError):
+            return None
+        # Only once there is a webhook, and on a thread: the HTTP client takes time and memory to load.
+        courier = await asyncio.to_thread(import_module, "sidecar.webhooks.courier")
+        return courier.courier_to(webhook, secret, self._clock) if secret else None
+
+    async def send_test(self, webhook: Webhook) -> Attempt:
+        now = self._clock.now()
+        event = Event(id=new_id(events.ID_PREFIX, now), at=now, event="webhook_test", details={"webhookId": webhook.id})
+        if (opening := await self._courier(webhook)) is None:
+            return Attempt(now, event.id, None, _DAMAGED, 0)
+        async with opening as courier:
+            return await courier.deliver(event, _ATTEMPT_SECONDS)
+
+    async def _take_a_turn(self, webhook_id: str) -> None:
+        holder, claimed_at = secrets.token_hex(8), self._clock.steady()
+        webhook = await webhooks.claim(self._db.notices, webhook_id, holder, self._clock.now(), _LEASE)
+        if webhook is None:
+            return
+        run = _Run(self._db, webhook, holder, self._clock, self._metrics)
+        try:
+            if (opening := await self._courier(webhook)) is None:
+                run.fail(_DAMAGED)
+                return
+            async with opening as courier:
+                await run.deliver(courier, claimed_at)
+        finally:
+            await run.note(lease=-1)
+
+    async def _serve(self, webhook_id: str) -> None:
+        try:
+            with suppress(Unavailable):
+                await self._take_a_turn(webhook_id)
+        except Exception:
+            log.exception("sending to webhook %s failed", webhook_id)  # and must not end the others' turns
+        finally:
+            self._running.discard(webhook_id)
+
+    async def run(self) -> None:
+        """It also numbers the feed, so that a first reader finds no backlog."""
+        count, is_behind = 0, False
+        async with asyncio.TaskGroup() as group:
+            while True:
+                await asyncio.sleep(0.05 if is_behind else 0.3 if count else 1)
+                with suppress(Unavailable):
+                    is_behind = False
+                    count, due, paused = await webhooks.survey(self._db.notices, self._clock.now())
+                    self._metrics.cells[WEBHOOKS_PAUSED] = paused
+                    for webhook_id in set(due) - self._running:
+                        self._running.add(webhook_id)
+                        group.create_task(self._serve(webhook_id))
+                    is_behind = await feed.number(self._db.notices)

@@ -1,0 +1,45 @@
+"""Where a webhook may lead. No connection is opened, and no name is looked up."""
+
+from ipaddress import ip_address
+
+import pytest
+
+from sidecar.core.errors import Refused
+from sidecar.webhooks import addresses
+from sidecar.webhooks.sending import retry_after
+
+PUBLIC = "1.2.3.4 2606:4700::1 ::ffff:1.2.3.4"
+PRIVATE = (
+    "127.0.0.1 0.0.0.0 10.0.0.1 100.64.0.1 192.168.1.1 ::1 :: fd00::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2002:7f00:1::"
+)
+NEVER = "169.254.1.1 fe80::1 ::ffff:169.254.1.1 64:ff9b::a9fe:101 2002:a9fe:101:: 224.0.0.1"
+
+
+@pytest.mark.parametrize(
+    ("texts", "allowed"), [(PUBLIC, [True, True]), (PRIVATE, [False, True]), (NEVER, [False, False])]
+)
+def test_who_may_name_an_address(texts, allowed):
+    for text in texts.split():
+        assert [not addresses.objection_to(ip_address(text), admin) for admin in (False, True)] == allowed, text
+
+
+async def test_one_bad_address_of_a_name_refuses_it(monkeypatch):
+    async def look_up(_):
+        return [ip_address("1.2.3.4"), ip_address("10.0.0.1")]
+
+    monkeypatch.setattr(addresses, "look_up", look_up)
+
+    with pytest.raises(Refused, match="not public"):
+        await addresses.allowed_addresses("https://hooks.test/", may_be_private=False)
+
+
+@pytest.mark.parametrize(
+    "url", ["ftp://a/", "http://u:p@a/", "http://a\\@b/", "http:///", "http://a/\r\n", "http://a:x/"]
+)
+def test_a_url_that_could_be_read_in_two_ways_is_refused(url):
+    with pytest.raises(ValueError, match="expected an http"):
+        addresses.check_url(url)
+
+
+def test_retries_come_ever_more_slowly():
+    assert [retry_after(n) // 1000 for n in (1, 2, 3, 4, 5, 99)] == [1, 5, 30, 120, 480, 21_600]
