@@ -43,8 +43,8 @@ async def test_the_application_gets_the_identity_its_own_host_and_nothing_of_the
     assert head.startswith(b"GET /a?b HTTP/1.1\r\n")
     assert sorted(header for header in headers_in(head) if header[1]) == [
         ("accept", "a"), ("accept", "b"), ("authorization", "bearer ours"),
-        ("host", f"127.0.0.1:{gateway.upstream_port}"), ("x-auth-key-id", key["id"]),
-        ("referer", "/"), ("x-auth-principal", "integration"),
+        ("host", f"127.0.0.1:{gateway.upstream_port}"), ("referer", "/"),
+        ("x-auth-key-id", key["id"]), ("x-auth-principal", "integration"),
         ("x-auth-tenant", key["tenantId"]), ("x-forwarded-for", "127.0.0.1"), ("x-forwarded-host", "api.test"),
         ("x-forwarded-proto", "http"), ("x-project-id", key["tenantId"]), ("x-real-ip", "127.0.0.1"), ("x_custom", "é"),
     ]  # fmt: skip
