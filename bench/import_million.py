@@ -1,6 +1,6 @@
-"""Measures `sidecar import` of a million SHA-256 rows into an empty store of each kind.
+"""Measures `sidecar import` of a million SHA-256 rows into an empty store of each kind, and undoing it.
 
-    .venv/bin/python -m bench.import_million [--rows N] [--store sqlite|postgres] [--serving]
+    .venv/bin/python -m bench.import_million [--rows N] [--store sqlite|postgres] [--serving] [--undo] [--released]
 
 The rows are the hard case for the indexes: ids, tenants and creation times all come in random order. PostgreSQL is
 the tests' own, with fsync on; CPU time and memory are the command's, without the database server's.
@@ -26,6 +26,7 @@ from tests.support.api import ADMIN
 from tests.support.postgres import Postgres
 from tests.support.processes import COMMAND, Sidecar
 from tests.support.programs import clean_environment
+from tests.support.released import released_environment
 from tests.support.stores import PostgresStore, SqliteStore, count
 
 
@@ -55,23 +56,28 @@ def revoke_a_new_key(client):
     return time.monotonic() - began, revoked.is_success and revoked.json()["propagation"]["confirmed"]
 
 
-def measure(store, export, rows, client):
+def measure(store, arguments, rows, client):
+    """`rows` is how many imported keys the command must leave."""
     revocations = []
     began = time.monotonic()
-    process = subprocess.Popen([COMMAND, "import", export], env=clean_environment() | store.environment)
+    process = subprocess.Popen([COMMAND, *arguments], env=clean_environment() | store.environment)
     while not (ended := os.wait4(process.pid, os.WNOHANG if client else 0))[0]:
         revocations.append(revoke_a_new_key(client))
         time.sleep(0.5)
     wall, (_, status, used) = time.monotonic() - began, ended
     if status or count(store, "keys WHERE import_id IS NOT NULL") != rows:
-        sys.exit("the import failed")
+        sys.exit("the command failed")
     megabytes = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    print(
-        f"{store.kind}: {rows:,} rows, {wall:.1f} s wall, {used.ru_utime + used.ru_stime:.1f} s CPU, {megabytes:.0f} MB"
-    )
+    doing, cpu = "import" if rows else "undo", used.ru_utime + used.ru_stime
+    print(f"{store.kind}, {doing}: {wall:.1f} s wall, {cpu:.1f} s CPU, {megabytes:.0f} MB", flush=True)
     if revocations:
         confirmed = sum(ok for _, ok in revocations)
         print(f"  {confirmed} of {len(revocations)} revocations confirmed, the slowest in {max(revocations)[0]:.2f} s")
+
+
+def serve(stack, store, directory):
+    url = stack.enter_context(Sidecar(store.environment, directory)).url
+    return stack.enter_context(httpx.Client(base_url=url, headers=ADMIN, trust_env=False))
 
 
 def main():
@@ -79,21 +85,28 @@ def main():
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--store", choices=["sqlite", "postgres"], help="default: both")
     parser.add_argument("--serving", action="store_true", help="with a server on the store, revoking keys meanwhile")
+    parser.add_argument("--undo", action="store_true", help="then undo it, beside a server that revokes keys")
+    parser.add_argument("--released", action="store_true", help="first measure the last release, to compare")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         write_export(directory / "keys.csv", arguments.rows)
         for kind in [arguments.store] if arguments.store else ["sqlite", "postgres"]:
-            with ExitStack() as stack:
-                if kind == "sqlite":
-                    store = SqliteStore(directory / "data")
-                else:
-                    store = PostgresStore(stack.enter_context(Postgres("fsync=on")))
-                client = None
-                if arguments.serving:
-                    url = stack.enter_context(Sidecar(store.environment, directory)).url
-                    client = stack.enter_context(httpx.Client(base_url=url, headers=ADMIN, trust_env=False))
-                measure(store, directory / "keys.csv", arguments.rows, client)
+            for released in [True, False][not arguments.released :]:
+                with ExitStack() as stack:
+                    if kind == "sqlite":
+                        store = SqliteStore(directory / f"data-{released}")
+                    else:
+                        store = PostgresStore(stack.enter_context(Postgres("fsync=on")))
+                    if released:
+                        print("The last release:")
+                        store.environment = released_environment(store.environment, directory)
+                    client = serve(stack, store, directory) if arguments.serving else None
+                    measure(store, ["import", directory / "keys.csv"], arguments.rows, client)
+                    if arguments.undo and not released:
+                        [(import_id,)] = store.sql("SELECT id FROM sidecar.imports")
+                        client = client or serve(stack, store, directory)
+                        measure(store, ["imports", "undo", import_id, "--yes"], 0, client)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,8 @@ def _catch_up(sidecar: Program, path: str) -> tuple[float, list[float]]:
 def mass_revoke(rig: Rig) -> Iterator[str]:
     for store in (SqliteStore(rig.directory / "leaky"), PostgresStore(rig.postgres)):
         asyncio.run(keys.insert(store, range(_KEYS + 1), _key_of))
+        if store.kind == "postgres":
+            store.sql("VACUUM ANALYZE")  # as autovacuum would have, before so many keys had gathered
         with rig.sidecar_on(store) as sidecar, rig.other("floor", 1) as receiver, client_of(sidecar) as client:
             wanted = {"url": f"http://127.0.0.1:{receiver.port}/", "events": ["api_key_revoked"]}
             path = f"/v1/webhooks/{client.post('/v1/webhooks', json=wanted).json()['id']}"

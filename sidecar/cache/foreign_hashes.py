@@ -4,29 +4,23 @@ import asyncio
 from collections.abc import Mapping
 
 import argon2
-import bcrypt
 
 from sidecar.core.errors import Overloaded, Unavailable
-from sidecar.core.pepper import Peppers, Scheme, foreign_materials
+from sidecar.core.pepper import Peppers
+from sidecar.core.schemes import Scheme, foreign_materials, identifies, verifies
 from sidecar.store import fleet, secrets
 from sidecar.store.batcher import Batcher
 from sidecar.store.database import Database
 from sidecar.store.secrets import Secret
 
-_BCRYPT_READS = 72
 _SLOW_AT_ONCE = 2
 _SLOW_WAITING = 32
 _SLOW_WAIT_SECONDS = 1.5
 
 
 def _matches(secret: Secret, key: str) -> bool:
-    verifier = secret.verifier or b""
     try:
-        if secret.scheme is Scheme.BCRYPT:
-            return bcrypt.checkpw(key.encode()[:_BCRYPT_READS], verifier)  # as the libraries that made the hash cut it
-        return argon2.PasswordHasher().verify(verifier, key)
-    except (ValueError, argon2.exceptions.VerifyMismatchError):
-        return False
+        return verifies(secret.scheme, secret.verifier or b"", key)
     except argon2.exceptions.Argon2Error as error:  # out of memory, say, which tells nothing of the key
         raise Unavailable("an imported key's hash cannot be computed now") from error
 
@@ -71,9 +65,8 @@ class ForeignHashes:
         candidates = await self._candidates.get(key) or []
         for secret in candidates:
             if secret.ends_at != 0 and (secret.verifier is None or await self._slow_match(secret, key, suspect)):
-                certain = secret.scheme is not Scheme.BCRYPT or len(key) < _BCRYPT_READS
                 async with self._db.writes.transaction() as tx:
                     await fleet.lock_for_change(tx)
-                    await secrets.upgrade(tx, secret, digest, self._peppers, certain)
+                    await secrets.upgrade(tx, secret, digest, self._peppers, identifies(secret.scheme, key))
                 break
         return bool(candidates)

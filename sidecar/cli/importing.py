@@ -1,25 +1,45 @@
-"""sidecar import."""
+"""sidecar import, and sidecar imports."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from sidecar.cli.key_options import limit_text
 from sidecar.cli.on_store import ConfigFile, run_on_store
-from sidecar.cli.output import AsJson, Failure, print_json, report_change, say
+from sidecar.cli.output import (
+    AsJson,
+    Failure,
+    Yes,
+    command_group,
+    confirm,
+    print_json,
+    print_records,
+    print_table,
+    report_change,
+    say,
+)
 from sidecar.cli.progress import progress_bar
 from sidecar.core.times import format_time
 
 if TYPE_CHECKING:
+    from sidecar.cache.changes import Propagation
     from sidecar.maintenance.importing.report import Report
 
-SchemeName = Literal["sha256", "raw", "sha512", "hmac-sha256", "bcrypt", "argon2"]
+SchemeName = Literal["sha256", "raw", "sha512", "hmac-sha256", "bcrypt", "argon2", "pbkdf2", "murmur64", "murmur128"]
+SourceName = Literal["unkey", "kong", "apisix", "tyk", "litellm", "better-auth", "drf", "sanctum"]
+
+imports = command_group("List imports, and undo one.")
+
+
+def _spread(spread: "Propagation | None") -> dict[str, Any] | None:
+    return {"confirmed": spread.confirmed, "effectiveBy": format_time(spread.effective_by)} if spread else None
 
 
 def _answer(report: "Report", dry_run: bool) -> dict[str, Any]:
-    spread = report.propagation
     return {
         "dryRun": dry_run,
+        "importId": report.import_id,
         "rows": report.rows,
         "imported": 0 if report.problem_count else report.schemes.total(),
         "alreadyPresent": report.present,
@@ -27,10 +47,20 @@ def _answer(report: "Report", dry_run: bool) -> dict[str, Any]:
         "statuses": {} if report.problem_count else dict(sorted(report.statuses.items())),
         "ignoredColumns": list(report.ignored),
         "notes": [] if report.problem_count else report.notes(),
+        "proved": report.proved,
+        "sample": report.sample if dry_run and not report.problem_count else [],
         "errorCount": report.problem_count,
         "errors": [problem._asdict() for problem in report.problems],
-        "propagation": spread and {"confirmed": spread.confirmed, "effectiveBy": format_time(spread.effective_by)},
+        "propagation": _spread(report.propagation),
     }
+
+
+def _show_sample(sample: list[dict[str, Any]]) -> None:
+    say("The first keys, as they would be stored:")
+    for key in sample:
+        shown = key | {name: list(map(limit_text, key[name])) for name in ("limits", "tenantLimits")}
+        print_table([name, value] for name, value in shown.items() if value or name == "expiresAt")
+        print(flush=True)
 
 
 def _tell(report: "Report", answer: dict[str, Any]) -> None:
@@ -45,6 +75,12 @@ def _tell(report: "Report", answer: dict[str, Any]) -> None:
         )
     for note in answer["notes"]:
         say(note)
+    if report.proved:
+        say(f"Keys that were tried, and found: {report.proved:,}.")
+    elif answer["imported"]:
+        say("No key was tried. To be sure that these keys work, name a file of keys that you know with --prove.")
+    if report.import_id:
+        say(f"To take this import back: sidecar imports undo {report.import_id}")
     kinds = ", ".join(f"{count:,} {name}" for name, count in (answer["statuses"] | answer["schemes"]).items())
     done = f"{'Would import' if answer['dryRun'] else 'Imported'} {answer['imported']:,} of {report.rows:,} keys"
     done += f" ({kinds})" if kinds else ""
@@ -56,7 +92,12 @@ def _tell(report: "Report", answer: dict[str, Any]) -> None:
 
 
 def import_keys(
-    file: Annotated[Path, typer.Argument(metavar="FILE", readable=False, help="CSV, TSV, JSON or JSON Lines.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", readable=False, help="CSV, TSV, JSON or YAML; - for a pipe.")],
+    source: Annotated[SourceName | None, typer.Option("--from", help="The system that made the export.")] = None,
+    prove: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", readable=False, help="Raw keys that are in the export, one on each line."),
+    ] = None,
     scheme: Annotated[
         SchemeName | None, typer.Option(help="How the keys are hashed, where the file does not say. Default: sha256.")
     ] = None,
@@ -74,8 +115,10 @@ def import_keys(
     """Bring in existing keys: all of the file's, or none."""
     from sidecar.maintenance.importing.importer import import_file, open_export
     from sidecar.maintenance.importing.options import Options
+    from sidecar.maintenance.importing.proof import read_known_keys
 
-    options = Options(scheme, tenant, tuple(mappings or ()), encoding, date_order)
+    known_keys = read_known_keys(prove) if prove else {}
+    options = Options(scheme, tenant, tuple(mappings or ()), encoding, date_order, source, known_keys)
     with open_export(file) as export, progress_bar() as progress:
         report = run_on_store(
             config,
@@ -85,4 +128,58 @@ def import_keys(
     answer = _answer(report, dry_run)
     if as_json:
         print_json(answer)
+    elif answer["sample"]:
+        _show_sample(answer["sample"])
     _tell(report, answer)
+
+
+@imports.command("list")
+def list_them(config: ConfigFile = None, as_json: AsJson = False) -> None:
+    """List imports, newest first."""
+    from sidecar.maintenance.importing.undoing import list_imports
+
+    records = [
+        {
+            "id": each.id,
+            "at": format_time(each.at),
+            "source": each.source,
+            "keys": each.key_count,
+            "undoneAt": each.undone_at and format_time(each.undone_at),
+        }
+        for each in run_on_store(config, list_imports)
+    ]
+    if as_json:
+        print_json(records)
+    else:
+        columns = {"ID": "id", "AT": "at", "FROM": "source", "KEYS": "keys", "UNDONE": "undoneAt"}
+        print_records(records, columns, "Nothing has been imported.")
+
+
+@imports.command()
+def undo(
+    import_id: Annotated[str, typer.Argument(metavar="ID", help="From `sidecar imports list`.")],
+    yes: Yes = False,
+    config: ConfigFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Remove an import's keys, and the limits that it gave tenants. Keys that were changed since stay."""
+    from sidecar.maintenance.importing import undoing
+
+    record = run_on_store(config, lambda store: undoing.find_import(store, import_id))
+    confirm(f"Remove the {record.key_count:,} keys that were imported at {format_time(record.at)}?", yes)
+    with progress_bar() as progress:
+        cleared = run_on_store(config, lambda store: undoing.undo(store, import_id, progress))
+    if cleared.kept and not as_json:
+        say(f"Keys that were changed since, and are left alone: {len(cleared.kept):,}")
+        print_table([key_id] for key_id in cleared.kept)
+    if cleared.tenants_kept:
+        say(f"Tenants that keep their limits, as they keep such a key: {cleared.tenants_kept:,}")
+    answer = {
+        "id": import_id,
+        "removed": cleared.removed,
+        "leftAlone": cleared.kept,
+        "tenantsFreed": cleared.tenants_freed,
+        "propagation": _spread(cleared.propagation),
+    }
+    also = f", and the limits of {cleared.tenants_freed:,} tenants" if cleared.tenants_freed else ""
+    report_change(f"Removed {cleared.removed:,} keys{also}", answer, as_json)

@@ -1,11 +1,9 @@
 """Keyed hashing and encryption of what the store keeps."""
 
 import binascii
-import hashlib
 import hmac
 import os
 from collections.abc import Iterator, Sequence
-from enum import StrEnum
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -15,29 +13,6 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from sidecar.core.errors import Unavailable
 
 _NONCE_BYTES = 12
-
-
-class Scheme(StrEnum):
-    """How a stored secret was hashed. All but the first come from imports, and need the raw key once."""
-
-    SHA256 = "sha256"
-    SHA512 = "sha512"
-    HMAC_SHA256 = "hmac-sha256"
-    BCRYPT = "bcrypt"
-    ARGON2 = "argon2"
-
-
-SLOW_SCHEMES = (Scheme.BCRYPT, Scheme.ARGON2)
-
-
-def material_of(scheme: Scheme, value: bytes) -> bytes:
-    """What a secret is found by: its hash or, for the salted schemes, the key's prefix.
-
-    Foreign values are tagged and never 32 bytes long, so none can be presented as a `hashedKey`.
-    """
-    if scheme is Scheme.SHA256:
-        return value
-    return ("prefix" if scheme in SLOW_SCHEMES else scheme.value).encode().ljust(33, b":") + value
 
 
 class Pepper:
@@ -92,14 +67,3 @@ class Peppers:
         if pepper_id not in self._by_id:
             raise MissingPepper(version)
         return self._by_id[pepper_id]
-
-
-def foreign_materials(key: str, schemes: Sequence[tuple[Scheme, int]], held: Peppers) -> Iterator[bytes]:
-    """What an imported key could be filed under, given the store's schemes with their lengths of prefix."""
-    for scheme, prefix_length in schemes:
-        if scheme is Scheme.SHA512:
-            yield material_of(scheme, hashlib.sha512(key.encode()).digest())
-        elif scheme is Scheme.HMAC_SHA256:
-            yield from (material_of(scheme, pepper.foreign_hmac(key)) for pepper in held)
-        else:
-            yield material_of(scheme, key[:prefix_length].encode())

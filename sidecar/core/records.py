@@ -123,6 +123,7 @@ class EventType(StrEnum):
     EXCHANGED = "api_key_exchanged"
     DENIED = "api_key_denied"
     IMPORTED = "api_keys_imported"
+    IMPORT_UNDONE = "import_undone"
     EXPIRING = "api_key_expiring"
     EXPIRED = "api_key_expired"
     LIMIT_REACHED = "limit_reached"

@@ -2,13 +2,13 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
-from sidecar.core.errors import SetupError, Unavailable
+from sidecar.core.errors import SetupError
 from sidecar.core.ids import new_id
 from sidecar.core.times import SECOND
 from sidecar.management.opening import OpenStore
-from sidecar.store import fleet, long_work, staging
+from sidecar.store import fleet, long_work
 from sidecar.store.driver import Queries
 
 Progress = Callable[[str, int, int | None], None]
@@ -67,30 +67,3 @@ class LongWork:
             self.batch_size = max(min(fitting, 2 * self.batch_size, _MOST_ROWS), _FEWEST_ROWS)
         if serving and self._db.driver.name == "sqlite":
             self._resume_at = now + _PAUSE_SECONDS
-
-    async def discard_staged(self, progress: Progress) -> None:
-        """Removes what an import that did not finish has left."""
-        for import_id in await staging.unfinished(self._db.reads):
-            last, done = "", 0
-            while page := await staging.imports_after(self._db.reads, last, self.batch_size):
-                if doomed := [key_id for key_id, its_import in page if its_import == import_id]:
-                    async with self.step(len(doomed)) as tx:
-                        await staging.discard(tx, doomed)
-                await self.stay_alive()
-                last, done = page[-1][0], done + len(doomed)
-                progress("Clearing an unfinished import", done, None)
-            async with self.step() as tx:
-                await staging.end(tx, import_id)
-
-
-@asynccontextmanager
-async def alone(store: OpenStore, kind: str, progress: Progress) -> AsyncIterator[LongWork]:
-    """While this lasts, nothing else imports keys or changes the peppers."""
-    work = LongWork(store, kind)
-    await work.take_turn()
-    try:
-        await work.discard_staged(progress)
-        yield work
-    finally:
-        with suppress(Unavailable):  # then it runs out by itself
-            await long_work.release(store.db.sync, work.id)

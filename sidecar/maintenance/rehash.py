@@ -6,10 +6,12 @@ from cryptography.exceptions import InvalidTag
 
 from sidecar.cache.changes import EVERYTHING
 from sidecar.core.errors import SetupError
-from sidecar.core.pepper import Pepper, Scheme
+from sidecar.core.pepper import Pepper
 from sidecar.core.principals import OPERATOR
 from sidecar.core.records import EventType
-from sidecar.maintenance.long_work import LongWork, Progress, alone
+from sidecar.core.schemes import Scheme
+from sidecar.maintenance.clearing import alone
+from sidecar.maintenance.long_work import LongWork, Progress
 from sidecar.management import audit
 from sidecar.management.opening import OpenStore
 from sidecar.store import fleet, rehashing, secrets

@@ -12,9 +12,10 @@ from sidecar.core.errors import INVALID_KEY, Code, Refused, bad_request, refusal
 from sidecar.core.ids import new_id
 from sidecar.core.keyformat import PERSONAL_PREFIX, digest_of, mint
 from sidecar.core.operators import Permission
-from sidecar.core.pepper import Peppers, Scheme
+from sidecar.core.pepper import Peppers
 from sidecar.core.principals import Actor, Principal, Rank
 from sidecar.core.records import EventType, Key, Record, Status
+from sidecar.core.schemes import Scheme
 from sidecar.core.times import DAY, format_time
 from sidecar.management.allowances import Allowances
 from sidecar.management.audit import changes_between, record_for
@@ -232,7 +233,7 @@ class KeyWriter:
             key = await keys.get(write.tx, holder.key_id or "")
             if key is None:
                 raise Refused(INVALID_KEY)
-            if key.key_version != holder.key_version:
+            if key.key_version != (holder.key_version or 1):  # 0 is another spelling of an imported key
                 raise refusal(Code.FORBIDDEN, "Only the key's current secret may revoke it")
             key = await self._revoked(write.tx, Actor(Principal.INTEGRATION, key.id), key)
         return Changed(key, await self._changes.confirm(write))

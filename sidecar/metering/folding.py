@@ -58,7 +58,7 @@ class _Sums:
             if requests or (allowed and key_id):
                 self._amounts[tenant_id, hour, key_id, REQUESTS] += requests
         await usage.add_hours(tx, self._outcomes)
-        await usage.add_totals(tx, as_rows((key_id, *sums) for key_id, sums in totals.items()), of_stored_keys=True)
+        await usage.add_totals(tx, as_rows((key_id, *sums) for key_id, sums in totals.items()))
         if self._addresses:
             await usage.note_addresses(tx, self._addresses)
         await meters.add(tx, self._amounts, calls)

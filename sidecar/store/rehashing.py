@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from sidecar.core.pepper import Scheme
+from sidecar.core.schemes import Scheme
 from sidecar.store.driver import Queries, Row, as_rows
 from sidecar.store.secrets import SECRET_ROWS, StorePepper
 

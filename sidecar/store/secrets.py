@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sidecar.core.pepper import Pepper, Peppers, Scheme
+from sidecar.core.pepper import Pepper, Peppers
+from sidecar.core.schemes import Scheme
 from sidecar.store.driver import Queries, Row, as_rows
 
 SECRET_ROWS = """ROWS($1: key_id TEXT, key_version INTEGER, scheme TEXT, hash_version INTEGER, lookup TEXT, sealed TEXT,
@@ -123,7 +124,8 @@ async def count_by_hash(queries: Queries) -> list[tuple[int, str, int]]:
         last = [(row[0],) for row in await queries.fetch(sql, after)]
         rows = await queries.fetch(
             f"""SELECT hash_version, scheme, count(*) FROM sidecar.secrets s
-                WHERE key_id > $1 {"AND key_id <= $2" if last else ""} AND ends_at IS NULL AND {NOT_STAGED}
+                WHERE key_id > $1 {"AND key_id <= $2" if last else ""} AND ends_at IS NULL AND key_version > 0
+                    AND {NOT_STAGED}
                 GROUP BY 1, 2""",
             *(after, *(last[0] if last else ())),
         )

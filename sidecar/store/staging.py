@@ -1,10 +1,13 @@
 """Imported keys: written unseen, then published all at once or discarded."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-from sidecar.core.pepper import Scheme
+from pydantic_core import to_json
+
 from sidecar.core.records import Status
+from sidecar.core.schemes import Scheme
 from sidecar.store.driver import Queries
 from sidecar.store.keys import status_of
 from sidecar.store.secrets import NOT_STAGED
@@ -34,6 +37,8 @@ class StagedKey(NamedTuple):
     created_by: str | None
     revoked_at: int | None
     revoked_by: str | None
+    limits: str
+    metadata: str
 
 
 class Owner(NamedTuple):
@@ -46,8 +51,13 @@ class Owner(NamedTuple):
     status: Status | None
 
 
+KEY_COLUMNS = ", ".join(StagedKey._fields)
 _NUMBERS = ("key_version", "expires_at", "created_at", "revoked_at")
 _DECLARED = ", ".join(f"{name} {'BIGINT' if name in _NUMBERS else 'TEXT'}" for name in StagedKey._fields)
+
+
+def mark_of(key: tuple[Any, ...]) -> int:
+    return zlib.crc32(to_json(key))
 
 
 async def has_secrets(queries: Queries) -> bool:
@@ -78,16 +88,44 @@ async def tenants_by_id(queries: Queries, key_ids: list[str]) -> dict[str, str |
     return {row[0]: row[1] for row in rows}
 
 
+async def stored_keys(queries: Queries, key_ids: list[str]) -> dict[str, StagedKey]:
+    rows = await queries.fetch(f"SELECT {KEY_COLUMNS} FROM sidecar.keys WHERE id = ANY($1)", key_ids)
+    return {row[0]: StagedKey._make(row) for row in rows}
+
+
 async def begin(tx: Queries, import_id: str) -> None:
-    await tx.fetch("INSERT INTO sidecar.staged_imports VALUES ($1, NOW_MS)", import_id)
+    await tx.fetch("INSERT INTO sidecar.staged_imports VALUES ($1, NOW_MS) ON CONFLICT DO NOTHING", import_id)
 
 
 async def insert_keys(tx: Queries, rows: str, import_id: str, now: int) -> None:
-    """`rows` holds StagedKeys, as JSON. Insert them before their secrets: it is the key that hides a secret."""
+    """`rows` holds StagedKeys with their marks, as JSON. Insert them first: it is the key that hides a secret."""
     await tx.fetch(
-        f"""INSERT INTO sidecar.keys ({", ".join(StagedKey._fields)}, limits, metadata, import_id, updated_at)
-            SELECT r.*, '[]', '{{}}', $2, $3 FROM ROWS($1: {_DECLARED}) AS r""",
+        f"""INSERT INTO sidecar.keys ({KEY_COLUMNS}, import_mark, import_id, updated_at)
+            SELECT r.*, $2, $3 FROM ROWS($1: {_DECLARED}, import_mark BIGINT) AS r""",
         *(rows, import_id, now),
+    )
+
+
+async def insert_usage(tx: Queries, rows: str) -> None:
+    """Key id, count and last use. What was counted before an import was undone stays, and is not added to."""
+    await tx.fetch(
+        """INSERT INTO sidecar.usage_totals AS u
+           SELECT * FROM ROWS($1: key_id TEXT, requests BIGINT, last_at BIGINT) AS r WHERE true ORDER BY 1
+           ON CONFLICT (key_id) DO UPDATE SET request_count = GREATEST(u.request_count, excluded.request_count),
+               last_used_at = NULLIF(GREATEST(COALESCE(u.last_used_at, 0), COALESCE(excluded.last_used_at, 0)), 0)""",
+        rows,
+    )
+
+
+async def insert_windows(tx: Queries, rows: str) -> None:
+    """What the other system had used of each window, or had added to it."""
+    await tx.fetch(
+        """INSERT INTO sidecar.limit_windows AS w (key_id, span, starts_at, ends_at, drawn, credit)
+           SELECT * FROM ROWS($1: key_id TEXT, span TEXT, starts_at BIGINT, ends_at BIGINT, drawn BIGINT, credit BIGINT)
+               AS r WHERE true ORDER BY 1, 2, 3
+           ON CONFLICT (key_id, span, starts_at)
+           DO UPDATE SET drawn = GREATEST(w.drawn, excluded.drawn), credit = GREATEST(w.credit, excluded.credit)""",
+        rows,
     )
 
 
@@ -114,15 +152,3 @@ async def end(tx: Queries, import_id: str) -> None:
 
 async def unfinished(queries: Queries) -> list[str]:
     return [row[0] for row in await queries.fetch("SELECT id FROM sidecar.staged_imports")]
-
-
-async def imports_after(queries: Queries, key_id: str, limit: int) -> Sequence[Sequence[str]]:
-    """The id and the import of each of the next keys."""
-    return await queries.fetch(
-        "SELECT id, import_id FROM sidecar.keys WHERE id > $1 ORDER BY id LIMIT $2", key_id, limit
-    )
-
-
-async def discard(tx: Queries, key_ids: list[str]) -> None:
-    for table, column in (("secrets", "key_id"), ("usage_totals", "key_id"), ("keys", "id")):
-        await tx.fetch(f"DELETE FROM sidecar.{table} WHERE {column} = ANY($1)", key_ids)

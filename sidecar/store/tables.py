@@ -26,6 +26,8 @@ KEPT = {
     "operator_uses": ("id",),
     "last_addresses": ("key_id",),
     "webhooks": ("id",),
+    "imports": ("id",),
+    "imported_limits": ("tenant_id", "import_id"),
     "plans": ("id",),
     "tenants": ("id",),
     "credits": ("tenant_id", "key_id", "id"),

@@ -68,6 +68,10 @@ async def put(tx: Queries, tenant: Tenant) -> None:
     )
 
 
+async def delete(tx: Queries, tenant_id: str) -> None:
+    await tx.fetch("DELETE FROM sidecar.tenants WHERE id = $1", tenant_id)
+
+
 async def naming(queries: Queries, plan_id: str, after: str, limit: int) -> list[str]:
     sql = f"SELECT id FROM sidecar.tenants WHERE plan = $1 AND id > $2 ORDER BY id LIMIT {limit:d}"
     return [row[0] for row in await queries.fetch(sql, plan_id, after)]

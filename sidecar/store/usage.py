@@ -39,12 +39,12 @@ async def add_hours(tx: Queries, calls: Mapping[tuple[str, int, str], int]) -> N
     )
 
 
-async def add_totals(tx: Queries, rows: str, of_stored_keys: bool = False) -> None:
+async def add_totals(tx: Queries, rows: str) -> None:
     """`rows` holds key id, count and last use, from `as_rows`."""
-    stored = "(SELECT true FROM sidecar.keys k WHERE k.id = r.key_id)" if of_stored_keys else "true"
     await tx.fetch(
-        f"""INSERT INTO sidecar.usage_totals AS u
-            SELECT * FROM ROWS($1: key_id TEXT, requests BIGINT, last_at BIGINT) AS r WHERE {stored} ORDER BY 1
+        """INSERT INTO sidecar.usage_totals AS u
+            SELECT * FROM ROWS($1: key_id TEXT, requests BIGINT, last_at BIGINT) AS r
+            WHERE (SELECT true FROM sidecar.keys k WHERE k.id = r.key_id) ORDER BY 1
             ON CONFLICT (key_id) DO UPDATE SET request_count = u.request_count + excluded.request_count,
                 last_used_at = GREATEST(COALESCE(u.last_used_at, 0), excluded.last_used_at)""",
         rows,

@@ -18,8 +18,9 @@ from sidecar.core.errors import Refused, SetupError
 from sidecar.core.limits import check_window, window_around
 from sidecar.core.paths import ENCODED_SLASH, read_host, read_path
 from sidecar.core.rules import Rule, Rules
+from sidecar.maintenance.importing import sources
 from sidecar.maintenance.importing.options import Options
-from sidecar.maintenance.importing.reader import read_entries
+from sidecar.maintenance.importing.reader import Export
 from sidecar.maintenance.importing.report import Report
 from sidecar.server.parser import MAX_HEAD, MAX_HEADERS, Parser
 from sidecar.web.check.sources import Sources
@@ -92,11 +93,16 @@ def database_urls(data):
 
 
 def import_files(data):
-    for options in (Options(), Options(scheme="raw", tenant="t", encoding="cp1252", date_order="dmy")):
+    for options in (
+        Options(),
+        Options(scheme="raw", tenant="t", encoding="cp1252", date_order="dmy"),
+        Options(mappings=("data.key=hashedKey",)),
+        *(Options(source=source, tenant="t") for source in sources.SOURCES),
+    ):
         report = Report()
-        entries = list(read_entries(io.BufferedReader(io.BytesIO(data)), options, NOW, report))
+        entries = list(Export(io.BufferedReader(io.BytesIO(data)), options, NOW, report).entries())
         assert len(entries) == report.rows or report.problem_count
-        assert all(entry.key.id and entry.key.tenant_id and entry.key.name for entry in entries)
+        assert all(entry.key.tenant_id and entry.key.name for entry in entries)
 
 
 def http(data):

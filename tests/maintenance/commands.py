@@ -11,11 +11,12 @@ import argon2
 import bcrypt
 
 from sidecar.config.load import load_config
+from sidecar.core.pepper import Peppers
 from sidecar.maintenance.backups.backup import back_up
 from sidecar.maintenance.backups.restore import check_backup, restore
 from sidecar.maintenance.importing.importer import import_file
 from sidecar.maintenance.importing.options import Options
-from sidecar.maintenance.importing.reader import read_entries
+from sidecar.maintenance.importing.reader import Export
 from sidecar.maintenance.importing.report import Report
 from sidecar.maintenance.rehash import rehash
 from sidecar.management.opening import open_for_command
@@ -72,7 +73,7 @@ def read(data, **options):
     """The entries of a file, and its report."""
     report = Report()
     file = io.BufferedReader(io.BytesIO(data.encode() if isinstance(data, str) else data))
-    return list(read_entries(file, Options(**options), NOW, report)), report
+    return list(Export(file, Options(**options), NOW, report, Peppers([PEPPER])).entries()), report
 
 
 def problems(report):

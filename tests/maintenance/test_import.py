@@ -13,8 +13,8 @@ import pytest
 
 from sidecar.config.load import load_config
 from sidecar.core.errors import SetupError
+from sidecar.maintenance.clearing import alone
 from sidecar.maintenance.importing import importer
-from sidecar.maintenance.long_work import alone
 from sidecar.management.opening import open_for_command
 from tests.maintenance.commands import (
     HASHERS,

@@ -154,7 +154,7 @@ def test_spellings_of_a_sha256(cell):
         ({"hashedKey": BCRYPT[:-1], "prefix": "p"}, None, "not a whole bcrypt hash"),
         ({"hashedKey": BCRYPT.replace("04", "31"), "prefix": "p"}, None, "cost"),
         ({"hashedKey": ARGON2.replace("m=8", "m=4194304"), "prefix": "p"}, None, "at most 256 MiB"),
-        ({"hashedKey": "pbkdf2_sha256$600000$salt$hash"}, None, "pbkdf2 hashes cannot be imported"),
+        ({"hashedKey": "scrypt$16384$salt$8$1$hash"}, None, "scrypt hashes cannot be imported"),
     ],
     ids=lambda value: str(value)[:30],
 )

@@ -3,8 +3,9 @@
 from sidecar.cache.follower import Follower
 from sidecar.cache.lease import Lease
 from sidecar.cache.records import RecordCache
-from sidecar.core.pepper import Peppers, Scheme
+from sidecar.core.pepper import Peppers
 from sidecar.core.records import Key
+from sidecar.core.schemes import Scheme
 from sidecar.store import fleet, keys, secrets
 from tests.simulation.world import CLOCK, steady
 

@@ -9,9 +9,10 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from sidecar.core.fields import NAME_RULE, SHA256_HEX, Adapters, Allowlist, Scopes, first_problem, is_name
+from sidecar.core.fields import NAME_RULE, SHA256_HEX, Adapters, Allowlist, Metadata, Scopes, first_problem, is_name
 from sidecar.core.records import Status
 from sidecar.maintenance.importing.moments import ROUNDED, looks_rounded, read_moment
+from sidecar.maintenance.importing.records import MOST_DEPTH, Number, unpacked
 from sidecar.store.driver import as_json
 
 _FLAGS = {
@@ -25,6 +26,8 @@ _STATUSES = {
     "expired": Status.EXPIRED,
 }
 _ORDINARY_ID = re.compile(r"[A-Za-z0-9_-]{1,200}").fullmatch
+_OBJECT_ID = re.compile(r"""ObjectI[dD]\(["']?([0-9a-fA-F]{24})["']?\)""").fullmatch
+_METADATA = TypeAdapter(Metadata)
 _WHOLE = re.compile(r"([0-9]{1,15})(?:\.0)?")
 _GROUPED = re.compile(r"[0-9]{1,3}(?:[,.' \u00a0\u202f\u2019][0-9]{3}){1,4}")
 _NOT_A_FLAT_ARRAY = re.compile(r'\{\s*(\{|"[^"]*"\s*:)')
@@ -48,7 +51,7 @@ def identifier(cell: Any) -> str:
         return cell
     if looks_rounded(value := name(cell)):
         raise ValueError(ROUNDED)
-    return value
+    return wrapped[1] if (wrapped := _OBJECT_ID(value)) else value
 
 
 def sha256_hex(cell: Any) -> str:
@@ -96,6 +99,25 @@ def status(cell: Any) -> Status:
     if (found := _STATUSES.get(text(cell).lower())) is None:
         raise ValueError(f"expected one of {', '.join(_STATUSES)}")
     return found
+
+
+def as_data(value: Any, depth: int = 0) -> Any:
+    """With numbers as numbers again."""
+    if depth > MOST_DEPTH:
+        raise ValueError("is nested too deeply")
+    if isinstance(value, dict):
+        return {name: as_data(item, depth + 1) for name, item in value.items()}
+    if isinstance(value, list):
+        return [as_data(item, depth + 1) for item in value]
+    return json.loads(value) if isinstance(value, Number) else value
+
+
+def metadata(cell: Any) -> str:
+    """JSON text, as the store keeps it."""
+    try:
+        return "{}" if (value := unpacked(cell)) in (None, []) else as_json(_METADATA.validate_python(as_data(value)))
+    except ValidationError as error:
+        raise ValueError(first_problem(error)[1]) from None
 
 
 def _items(cell: str, separators: str) -> Any:

@@ -1,16 +1,25 @@
 """Rows that repeat each other, or something that the store has or once had."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from sidecar.core.pepper import Pepper
 from sidecar.core.records import Status
 from sidecar.maintenance.importing.columns import IGNORE
 from sidecar.maintenance.importing.report import Problem, Report
+from sidecar.maintenance.importing.shared_limits import is_met
 from sidecar.maintenance.importing.spool import Spool, Spooled, verifier_mark
-from sidecar.store import staging
+from sidecar.store import staging, tenants
 from sidecar.store.driver import Queries
-from sidecar.store.staging import Owner
+from sidecar.store.json_columns import read_limits, read_object, read_or_note, read_strings
+from sidecar.store.staging import Owner, StagedKey
 
+_TERMS: dict[str, tuple[str, Callable[[str], object]]] = {
+    "scopes": ("scopes", read_strings),
+    "ipAllowlist": ("ip_allowlist", read_strings),
+    "allowedAdapters": ("allowed_adapters", read_strings),
+    "limits": ("limits", read_limits),
+    "metadata": ("metadata", read_object),
+}
 _MOST_PER_PREFIX = 8
 _CROWDED = (
     f"more than {_MOST_PER_PREFIX} keys have this row's prefix, and a request would have to try the slow hash of "
@@ -28,7 +37,8 @@ def _problem(row: Spooled, column: str | None, message: str) -> Problem:
 
 def check_among_themselves(spool: Spool, report: Report, any_slow: bool) -> None:
     for row, line in spool.repeats("id"):
-        report.add(_problem(row, row.id_column, f"the same id is on line {line}"))
+        if row.id_column:
+            report.add(_problem(row, row.id_column, f"the same id is on line {line}"))
     for row, line in spool.repeats("lookup, verifier_mark"):
         report.add(_problem(row, row.secret_column, f"the same key is on line {line}"))
     for row, _ in spool.repeats("lookup", _MOST_PER_PREFIX) if any_slow else ():
@@ -53,6 +63,25 @@ def _judge_known(row: Spooled, owner: Owner, report: Report) -> None:
             report.more_open_here.append(owner.key_id)
 
 
+def _terms(key: StagedKey, now: int) -> dict[str, object]:
+    terms = {name: read_or_note([], name, read, getattr(key, column), None) for name, (column, read) in _TERMS.items()}
+    return terms | {"expiresAt": key.expires_at and max(key.expires_at, now)}  # one past time is like another
+
+
+async def _note_differences(queries: Queries, rows: Sequence[tuple[Spooled, str]], now: int, report: Report) -> None:
+    """Between rows and the stored keys, by id, that they turned out to be."""
+    stored = await staging.stored_keys(queries, [key_id for _, key_id in rows]) if rows else {}
+    terms = await tenants.terms_among(queries, {row.tenant_id for row, _ in rows if row.more}) if rows else {}
+    for row, key_id in rows:
+        if (key := stored.get(key_id)) and key.status != Status.REVOKED:
+            ours, theirs = _terms(key, now), _terms(row.staged(), now)
+            differing = [name for name in ours if ours[name] != theirs[name]]
+            if row.more and not all(is_met(limit, terms[row.tenant_id]) for limit in row.shared_limits()):
+                differing.append("tenant's limit")
+            for name in differing:
+                report.differing.setdefault(name, []).append(key_id)
+
+
 def _taken_id(row: Spooled, tenant_id: str | None) -> Problem:
     holder = "another tenant holds this id"
     if tenant_id in (None, row.tenant_id):
@@ -61,7 +90,7 @@ def _taken_id(row: Spooled, tenant_id: str | None) -> Problem:
 
 
 async def known_to_store(
-    queries: Queries, rows: Sequence[Spooled], peppers: Mapping[int, Pepper], report: Report
+    queries: Queries, rows: Sequence[Spooled], peppers: Mapping[int, Pepper], now: int, report: Report
 ) -> list[Spooled]:
     """The rows whose secret the store has, even as that of a key since rotated or deleted."""
 
@@ -73,11 +102,13 @@ async def known_to_store(
     lookups = {row.number: [row.lookup, *row.other_lookups.split()] for row in rows}
     owners = await staging.owners(queries, [lookup for some in lookups.values() for lookup in some])
     known, new = [], []
+    stored_as: list[tuple[Spooled, str]] = []
     for row in rows:
         candidates = [owner for lookup in lookups[row.number] for owner in owners.get(lookup, ())]
         if same := next((owner for owner in candidates if mark(owner) == row.verifier_mark), None):
             _judge_known(row, same, report)
             known.append(row)
+            stored_as.append((row, same.key_id))
         elif dead := next((owner for owner in candidates if owner.status is not Status.ACTIVE), None):
             report.add(_problem(row, row.secret_column, _MAYBE_DEAD.format(dead.key_id)))
         elif row.verifier_mark and len(candidates) >= _MOST_PER_PREFIX:
@@ -88,4 +119,5 @@ async def known_to_store(
     for row in new:
         if row.id in taken:
             report.add(_taken_id(row, taken[row.id]))
+    await _note_differences(queries, stored_as, now, report)
     return known

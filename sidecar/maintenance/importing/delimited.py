@@ -1,12 +1,12 @@
-"""CSV and its relatives, PostgreSQL's text format among them."""
+"""CSV and its relatives, PostgreSQL's and MySQL's text formats among them."""
 
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 
-from sidecar.maintenance.importing.columns import SourceRow
 from sidecar.maintenance.importing.decoding import Text
+from sidecar.maintenance.importing.records import SourceRow
 from sidecar.maintenance.importing.report import Problem, Unreadable
 
 _SEPARATORS = ",\t;|"
@@ -16,6 +16,7 @@ _LONGEST_LINE = 1 << 20
 _NULLS = frozenset(("", "NULL", "null", "\\N"))
 _PSQL_TRIMMING = re.compile(r"\(\d+ rows?\)|-+(\+-+)+|\\\.")
 _TEXT_FORMAT = re.compile(r"(^|\t)(\\N$|\\N\t|\\\\x)", re.MULTILINE)
+_MYSQL_BATCH = re.compile(r"\tNULL$|\tNULL\t|\\\\", re.MULTILINE)
 _QUOTED_QUOTE = re.compile(r'(^|\t)"[^\t\n]*""', re.MULTILINE)
 _ESCAPE = re.compile(r"\\([\\bfnrtv])")
 _ESCAPED = dict(zip("\\bfnrtv", "\\\b\f\n\r\t\v", strict=True))
@@ -41,6 +42,10 @@ def _split(line: str, separator: str) -> list[str]:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         return []
+
+
+def could_be_header(line: str, score: Callable[[Sequence[str]], int]) -> bool:
+    return any(score(_split(line, separator)) for separator in _SEPARATORS)
 
 
 def _find_header(head: Sequence[str], score: Callable[[Sequence[str]], int]) -> tuple[int, str]:
@@ -89,13 +94,19 @@ def _unquoted(lines: Iterator[str], first: int, separator: str) -> Iterator[tupl
         ) from None
 
 
-def rows_of(text: Text, start: str, score: Callable[[Sequence[str]], int]) -> Iterator[SourceRow | Problem]:
-    """`score` counts the known columns of a line that could be the header, and is 0 for any other."""
+def rows_of(
+    text: Text, start: str, score: Callable[[Sequence[str]], int], from_database: bool = False
+) -> Iterator[SourceRow | Problem]:
+    """`score` counts the known columns of a line that could be the header, and is 0 for any other.
+
+    MySQL's format looks much like a spreadsheet's, so it is read only in a file that is known to be `from_database`.
+    """
     lines = _lines(text, start)
     head = list(islice(lines, _SAMPLE))
     index, separator = _find_header(head[:_HEADER_WITHIN], score)
     lines, sample = chain(head[index:], lines), "".join(head[index:])
-    if separator == "\t" and _TEXT_FORMAT.search(sample) and not _QUOTED_QUOTE.search(sample):
+    is_mysql = from_database and '"' not in head[index] and _MYSQL_BATCH.search(sample)
+    if separator == "\t" and (is_mysql or _TEXT_FORMAT.search(sample)) and not _QUOTED_QUOTE.search(sample):
         rows = _unescaped(lines, index + 1)
     else:
         rows = _unquoted(lines, index + 1, separator)

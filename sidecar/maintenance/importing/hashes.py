@@ -4,20 +4,29 @@ import base64
 import re
 from typing import NamedTuple
 
+import argon2
+
 from sidecar.core.keyformat import DEFAULT_PREFIX, digest_of, has_key_shape, is_mistyped
-from sidecar.core.pepper import Scheme, material_of
+from sidecar.core.schemes import DIGEST_BYTES, SLOW_SCHEMES, Scheme, material_of, verifier_of
 from sidecar.maintenance.importing.cells import text
-from sidecar.maintenance.importing.columns import IGNORE, plain
+from sidecar.maintenance.importing.columns import IGNORE
+from sidecar.maintenance.importing.records import plain
 
 RAW = "raw"
+_STATED = [scheme for scheme in Scheme if scheme is not Scheme.SHA256_TAIL]
 _ALGORITHMS = {
-    **{plain(scheme): scheme.value for scheme in Scheme},
+    **{plain(scheme): scheme.value for scheme in _STATED},
     **dict.fromkeys(("raw", "plain", "plaintext"), RAW),
     **dict.fromkeys(("argon2id", "argon2i", "argon2d"), Scheme.ARGON2.value),
     **dict.fromkeys(("hs256", "sha256hmac"), Scheme.HMAC_SHA256.value),
 }
 # Django puts the name of its hasher in front.
-_MARKER = re.compile(r"(sha256|sha512|hmac-sha256)(?:\$\$?|:)|(?:bcrypt\$)?(?=\$2[aby]\$)|(?:argon2)?(?=\$argon2)")
+_MARKER = re.compile(
+    r"(sha256|sha512|hmac-sha256)(?:\$\$?|:)|(?:bcrypt\$)?(?=\$2[aby]\$)|(?:argon2)?(?=\$argon2)|(?=pbkdf2_sha(?:1|256)\$)"
+)
+_SALTED = {"$2": Scheme.BCRYPT, "$a": Scheme.ARGON2, "pb": Scheme.PBKDF2}
+# Where a gateway's configuration keeps something, or where it fetches a secret from. Anybody could guess these.
+_NOT_A_KEY = re.compile(r"/apisix/|\$(?:env|secret)://|\{vault://|\$\{\{", re.IGNORECASE).match
 _OTHER_MARKER = re.compile(r"\$?(pbkdf2|scrypt|bcrypt_sha256|md5|sha1)[\w-]{0,10}[$:]")
 _SHA256 = Scheme.SHA256
 _PLAIN_SHA256 = re.compile(r"[0-9a-fA-F]{64}").fullmatch
@@ -27,6 +36,8 @@ _BCRYPT = re.compile(r"\$2[aby]\$([0-9]{2})\$[./A-Za-z0-9]{53}")
 _ARGON2 = re.compile(
     r"\$argon2(?:id|i|d)(?:\$v=[0-9]{2})?\$((?:[mtp]=[0-9]{1,9},?){3})(\$[A-Za-z0-9+/]{11,200}\$[A-Za-z0-9+/]{16,200})"
 )
+_PBKDF2 = re.compile(r"pbkdf2_sha(?:1|256)\$([1-9][0-9]{0,8})\$[!-#%-~]{1,200}\$[A-Za-z0-9+/]{27,43}=")
+_MOST_PBKDF2_ROUNDS = 5_000_000
 _MOST_BCRYPT_COST = 16
 _MOST_ARGON2_KIB = 256 * 1024
 _MOST_ARGON2_WORK = 16 * _MOST_ARGON2_KIB
@@ -37,15 +48,16 @@ class Hashed(NamedTuple):
     material: bytes
     verifier: bytes | None = None
     raw: str | None = None
+    prefix_length: int = 0  # of the key's first characters that it is found by
 
 
 def algorithm(cell: object) -> str:
     if (scheme := _ALGORITHMS.get(plain(text(cell)))) is None:
-        raise ValueError(f"expected one of {RAW}, {', '.join(Scheme)}")
+        raise ValueError(f"expected one of {RAW}, {', '.join(_STATED)}")
     return scheme
 
 
-def _digest(value: str, size: int) -> bytes | None:
+def digest_in(value: str, size: int) -> bytes | None:
     if (found := _HEX.fullmatch(value)) and len(found[1]) == 2 * size:
         return bytes.fromhex(found[1])
     if (found := _BASE64.fullmatch(value)) and len(found[1]) == (4 * size + 2) // 3:
@@ -56,25 +68,32 @@ def _digest(value: str, size: int) -> bytes | None:
     return None
 
 
-def _verifier(scheme: Scheme, value: str) -> bytes:
+def salted_hash(scheme: Scheme, value: str) -> bytes:
     """Whoever knows a key's prefix can make the server check its hash, so the cost of that is bounded."""
     if scheme is Scheme.BCRYPT and (found := _BCRYPT.fullmatch(value)):
         if not 4 <= int(found[1]) <= _MOST_BCRYPT_COST:
             raise ValueError(f"the cost of a bcrypt hash must be from 4 to {_MOST_BCRYPT_COST}")
         return value.encode()
     if scheme is Scheme.ARGON2 and (found := _ARGON2.fullmatch(value)):
-        costs = {name: int(number) for name, number in re.findall(r"(\w)=([0-9]+)", found[1])}
-        memory, passes, lanes = (costs.get(name, 0) for name in "mtp")
-        if not (
-            8 * lanes <= memory <= _MOST_ARGON2_KIB and 0 < memory * passes <= _MOST_ARGON2_WORK and 0 < lanes <= 64
-        ):
-            raise ValueError("an Argon2 hash may take at most 256 MiB, 4 GiB over all its passes, and 64 lanes")
         # Some libraries write the costs in another order, which the reference one refuses.
-        return f"{value[: found.start(1)]}m={memory},t={passes},p={lanes}{found[2]}".encode()
+        ordered = ",".join(sorted(found[1].strip(",").split(","), key=lambda cost: "mtp".index(cost[0])))
+        value = f"{value[: found.start(1)]}{ordered}{found[2]}"
+        try:
+            costs = argon2.extract_parameters(value)
+        except argon2.exceptions.InvalidHashError:
+            raise ValueError(f"is not a whole {scheme} hash") from None
+        memory, work, lanes = costs.memory_cost, costs.memory_cost * costs.time_cost, costs.parallelism
+        if not (8 * lanes <= memory <= _MOST_ARGON2_KIB and 0 < work <= _MOST_ARGON2_WORK and 0 < lanes <= 64):
+            raise ValueError("an Argon2 hash may take at most 256 MiB, 4 GiB over all its passes, and 64 lanes")
+        return value.encode()
+    if scheme is Scheme.PBKDF2 and (found := _PBKDF2.fullmatch(value)):
+        if int(found[1]) > _MOST_PBKDF2_ROUNDS:
+            raise ValueError(f"a PBKDF2 hash may have at most {_MOST_PBKDF2_ROUNDS:,} iterations")
+        return value.encode()
     raise ValueError(f"is not a whole {scheme} hash")
 
 
-def _scheme_of(value: str, named: str | None, flag: str | None) -> tuple[str, str]:
+def scheme_of(value: str, named: str | None, flag: str | None) -> tuple[str, str]:
     """The scheme, and the hash without its marker."""
     if named and flag and named != flag and (named, flag) != (Scheme.SHA256, Scheme.HMAC_SHA256):
         raise ValueError(
@@ -83,7 +102,7 @@ def _scheme_of(value: str, named: str | None, flag: str | None) -> tuple[str, st
     stated = flag or named
     if marker := _MARKER.match(value):
         value = value[marker.end() :]
-        marked = marker[1] or (Scheme.BCRYPT if value.startswith("$2") else Scheme.ARGON2)
+        marked = marker[1] or _SALTED[value[:2]]
         if stated == RAW or (named and marked not in (named, flag)):
             raise ValueError(f"is marked as a {marked} hash, and is said to be {stated}")
         return (stated if (marked, stated) == (Scheme.SHA256, Scheme.HMAC_SHA256) and stated else marked), value
@@ -92,26 +111,38 @@ def _scheme_of(value: str, named: str | None, flag: str | None) -> tuple[str, st
     return stated or Scheme.SHA256, value
 
 
-def read_secret(value: str, named: str | None, flag: str | None, prefix: str | None) -> Hashed:
-    """`named` is the row's hashAlgo, and `flag` is --scheme."""
-    if (named or _SHA256) == _SHA256 == (flag or _SHA256) and _PLAIN_SHA256(value):  # by far the commonest
+def is_marked(value: str) -> bool:
+    return bool(_MARKER.match(value) or _OTHER_MARKER.match(value))
+
+
+def check_key(key: str) -> str:
+    if not has_key_shape(key):
+        raise ValueError("a key must be 16 to 512 visible ASCII characters, or it could never be accepted")
+    if is_mistyped(key):
+        raise ValueError(f"a key that starts {DEFAULT_PREFIX} must end in our checksum, or it could never be accepted")
+    return key
+
+
+def read_secret(value: str, named: str | None, flag: str | None, prefix: str | None, head: str = "") -> Hashed:
+    """`named` is the row's hashAlgo, `flag` is --scheme, and `head` is the start of the key that `value` leaves out."""
+    if (named or _SHA256) == _SHA256 == (flag or _SHA256) and _PLAIN_SHA256(value) and not head:  # by far the commonest
         return Hashed(_SHA256, bytes.fromhex(value))
-    name, value = _scheme_of(value, named, flag)
+    name, value = scheme_of(value, named, flag)
     if name == RAW:
-        if not has_key_shape(value):
-            raise ValueError("a key must be 16 to 512 visible ASCII characters, or it could never be accepted")
-        if is_mistyped(value):
-            raise ValueError(
-                f"a key that starts {DEFAULT_PREFIX} must end in our checksum, or it could never be accepted"
-            )
-        return Hashed(Scheme.SHA256, digest_of(value), raw=value)
+        if _NOT_A_KEY(value):
+            raise ValueError("is a path or a reference, and not a key: export the keys themselves")
+        return Hashed(_SHA256, digest_of(check_key(head + value)), raw=head + value)
     scheme = Scheme(name)
-    if scheme is Scheme.BCRYPT or scheme is Scheme.ARGON2:
-        verifier = _verifier(scheme, value)
-        if not prefix or not re.fullmatch(r"[!-~]{1,64}", prefix) or prefix.endswith(("...", "*")):
+    if scheme in SLOW_SCHEMES:
+        verifier = verifier_of(salted_hash(scheme, value), len(head))
+        prefix = max(prefix or "", head, key=len)  # what is not hashed must still be right
+        if not re.fullmatch(r"[!-~]{1,64}", prefix) or prefix.endswith(("...", "*")) or not prefix.startswith(head):
             raise ValueError(f"{scheme} hashes are found by prefix, a column with just the key's first characters")
-        return Hashed(scheme, material_of(scheme, prefix.encode()), verifier)
-    if digest := _digest(value, 64 if scheme is Scheme.SHA512 else 32):
-        return Hashed(scheme, material_of(scheme, digest))
-    hint = "for SHA-512, use --scheme sha512" if _digest(value, 64) else "for the keys themselves, use --scheme raw"
+        return Hashed(scheme, material_of(scheme, prefix.encode()), verifier, None, len(prefix))
+    if digest := digest_in(value, DIGEST_BYTES[scheme]):
+        if head and not re.fullmatch(r"[!-~]{1,256}", head):
+            raise ValueError("belongs to a key that starts with the row's id or prefix, which no key could start with")
+        scheme = Scheme.SHA256_TAIL if head and scheme is _SHA256 else scheme
+        return Hashed(scheme, material_of(scheme, head.encode() + digest), None, None, len(head))
+    hint = "for SHA-512, use --scheme sha512" if digest_in(value, 64) else "for the keys themselves, use --scheme raw"
     raise ValueError(f"is not a {scheme} hash in hex or base64; {hint}")

@@ -2,37 +2,77 @@
 
 import asyncio
 import io
+import json
 import os
+import sys
 from collections import Counter
 from contextlib import AsyncExitStack, closing, suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from sidecar.cache.changes import EVERYTHING
-from sidecar.core.errors import SetupError, Unavailable
-from sidecar.core.pepper import SLOW_SCHEMES, Scheme
+from sidecar.core.errors import Refused, SetupError, Unavailable
 from sidecar.core.principals import OPERATOR
 from sidecar.core.records import EventType
-from sidecar.maintenance.importing import clashes
+from sidecar.core.schemes import SLOW_SCHEMES, Scheme
+from sidecar.core.times import format_time
+from sidecar.maintenance.clearing import TENANTS_A_STEP, alone, clear_unfinished
+from sidecar.maintenance.importing import clashes, shared_limits
 from sidecar.maintenance.importing.options import Options
-from sidecar.maintenance.importing.reader import read_entries
-from sidecar.maintenance.importing.report import Caution, Report
-from sidecar.maintenance.importing.spool import Spool
-from sidecar.maintenance.long_work import LongWork, Progress, alone
+from sidecar.maintenance.importing.reader import Export
+from sidecar.maintenance.importing.report import Caution, Problem, Report
+from sidecar.maintenance.importing.spool import Spool, Spooled
+from sidecar.maintenance.long_work import LongWork, Progress
 from sidecar.management import audit
 from sidecar.management.opening import OpenStore
-from sidecar.store import fleet, secrets, staging, tables, usage
+from sidecar.management.upgrading import require_upgraded_fleet
+from sidecar.store import fleet, imports, secrets, staging, tables
 from sidecar.store.driver import Queries
+from sidecar.store.json_columns import read_limits
 
 _CHUNK = 1000
 _MANY = 100_000
+_SAMPLE = 3
+_INSERTS = {
+    "secret": secrets.insert_rows,
+    "bare": secrets.insert_rows,
+    "usage": staging.insert_usage,
+    "window": staging.insert_windows,
+}
 
 
 def open_export(path: Path) -> io.BufferedReader:
     try:
-        return path.open("rb")
+        return os.fdopen(os.dup(sys.stdin.fileno()), "rb") if str(path) == "-" else path.open("rb")
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _as_stored(row: Spooled) -> dict[str, Any]:
+    key = row.staged()
+    return {
+        "id": key.id,
+        "tenantId": key.tenant_id,
+        "userId": key.user_id,
+        "name": key.name,
+        "display": key.display,
+        "status": row.status,
+        "scheme": row.scheme,
+        "expiresAt": None if key.expires_at is None else format_time(key.expires_at),
+        "scopes": json.loads(key.scopes),
+        "ipAllowlist": json.loads(key.ip_allowlist),
+        "allowedAdapters": json.loads(key.allowed_adapters),
+        "limits": [limit.as_json() for limit in read_limits(key.limits)],
+        "tenantLimits": [limit.as_json() for limit in row.shared_limits()],
+        "metadata": json.loads(key.metadata),
+    }
+
+
+def _is_known_to_first_release(scheme: Scheme, prefix_length: int) -> bool:
+    return scheme in (Scheme.BCRYPT, Scheme.ARGON2) or (
+        scheme in (Scheme.SHA512, Scheme.HMAC_SHA256) and not prefix_length
+    )
 
 
 class _Import:
@@ -55,7 +95,11 @@ class _Import:
 
     async def read(self, file: io.BufferedReader, options: Options) -> None:
         size = os.fstat(file.fileno()).st_size if file.seekable() else None
-        entries = read_entries(file, options, self._now, self.report)
+        export = Export(file, options, self._now, self.report, self._store.peppers)
+        steps = export.prepare()
+        while list(islice(steps, _CHUNK)):
+            await self._advance("Looking ahead", file.tell() if size else 0, size)
+        entries = export.entries()
         while self._spool.add(islice(entries, _CHUNK)):
             await self._advance("Reading", file.tell() if size else self.report.rows, size)
 
@@ -67,7 +111,7 @@ class _Import:
             peppers = await secrets.peppers_in_use(db.reads, self._store.peppers)
             last = 0
             while rows := spool.after(last, _CHUNK):
-                spool.drop(await clashes.known_to_store(db.reads, rows, peppers, report))
+                spool.drop(await clashes.known_to_store(db.reads, rows, peppers, self._now, report))
                 last = rows[-1].number
                 await self._advance("Checking", last, report.rows)
         for (scheme, prefix_length, status), count in spool.tally.items():
@@ -77,14 +121,31 @@ class _Import:
                 self._foreign.add((Scheme(scheme), prefix_length))
         if report.schemes[Scheme.HMAC_SHA256] and len(list(self._store.peppers)) > 1:
             report.cautions[Caution.EITHER_SECRET] = report.schemes[Scheme.HMAC_SHA256]
+        if weak := report.schemes[Scheme.MURMUR64] + report.schemes[Scheme.MURMUR128]:
+            report.cautions[Caution.WEAK_HASH] = weak
+        for wanted in spool.shared_limits(_CHUNK):
+            for change in await shared_limits.changes_for(db.reads, wanted):
+                report.tenants_limited += bool(change.added)
+                if change.obstacle:
+                    report.add(Problem(None, None, None, change.obstacle))
+            await self._advance("Checking", report.rows, report.rows)
         report.problems.sort(key=lambda problem: (problem.line or 0, problem.record or 0))
+        report.sample = list(map(_as_stored, spool.after(0, _SAMPLE)))
+
+    async def require_understanding(self, queries: Queries) -> None:
+        is_new = not self._spool.holds.isdisjoint(("shared", "unusual"))
+        if self.report.schemes and (is_new or not all(_is_known_to_first_release(*kind) for kind in self._foreign)):
+            try:
+                await require_upgraded_fleet(queries, "the limits or the hash scheme of these keys")
+            except Refused as refusal:
+                raise SetupError(refusal.denial.message) from None
 
     async def _insert(self, tx: Queries, work: LongWork, part: str, arrays: list[str]) -> None:
         for rows in arrays:
             if part == "key":
                 await staging.insert_keys(tx, rows, work.id, self._now)
             else:
-                await (secrets.insert_rows if part == "secret" else usage.add_totals)(tx, rows)
+                await _INSERTS[part](tx, rows)
 
     def _wrote(self, part: str, count: int) -> None:
         self._written[part] += count
@@ -122,14 +183,21 @@ class _Import:
                 await tables.refresh_statistics(db.writes, db.driver.name)
                 measured[part] = self._written[part]
 
-    async def publish(self, work: LongWork) -> None:
+    async def publish(self, work: LongWork, source: str | None) -> None:
         store, report = self._store, self.report
+        for wanted in self._spool.shared_limits(TENANTS_A_STEP):  # before the keys, so that none is ever without them
+            async with work.step() as tx:
+                await shared_limits.impose(tx, work.id, wanted)
         async with store.changes.writing(EVERYTHING) as write:
             await work.touch(write.tx)
+            await self.require_understanding(write.tx)
+            await imports.put(write.tx, imports.Import(work.id, self._now, source, report.schemes.total()))
             await staging.add_schemes(write.tx, sorted(self._foreign))
             await staging.end(write.tx, work.id)
             details = {"imported": report.schemes.total(), "alreadyPresent": report.present, "schemes": report.schemes}
+            details["importId"] = work.id
             await audit.record(write.tx, EventType.IMPORTED, OPERATOR, store.clock.now(), details)
+        report.import_id = work.id
         # A replica may have any of these keys cached as unknown.
         report.propagation = await store.changes.confirm(write)
 
@@ -147,12 +215,14 @@ async def import_file(
         job = _Import(store, spool, work, progress, now)
         await job.read(file, options)
         await job.check()
+        if not job.report.problem_count:
+            await job.require_understanding(store.db.reads)
         if work and job.report.schemes and not job.report.problem_count:
             try:
                 await job.stage(work)
-                await job.publish(work)
+                await job.publish(work, options.source)
             except Exception:
                 with suppress(Unavailable, SetupError):  # what is left stays unseen, and the next import clears it
-                    await work.discard_staged(progress)
+                    await clear_unfinished(store, work, progress)
                 raise
         return job.report

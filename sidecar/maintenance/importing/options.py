@@ -1,7 +1,8 @@
 """What the operator says about a file."""
 
 import io
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from sidecar.core.errors import SetupError
 from sidecar.core.fields import NAME_RULE, is_name
@@ -15,6 +16,8 @@ class Options:
     mappings: tuple[str, ...] = ()  # each COLUMN=FIELD
     encoding: str | None = None
     date_order: str | None = None
+    source: str | None = None
+    known_keys: Mapping[str, int] = field(default_factory=dict, repr=False)  # with their lines
 
     def __post_init__(self) -> None:
         read_mappings(self.mappings)

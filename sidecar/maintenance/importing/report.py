@@ -3,10 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sidecar.cache.changes import Propagation
-from sidecar.core.pepper import Scheme
+from sidecar.core.schemes import Scheme
 
 _MOST_PROBLEMS = 100
 _MOST_NAMED = 20
@@ -42,10 +42,29 @@ class Caution(StrEnum):
     BLANK_STATE = "Rows with an empty status or enabled cell, taken as active: {:,}."
     OWN_TENANT = "Rows that name a tenant of their own, which they keep in spite of --tenant: {:,}."
     ID_HELD_SECRET = "Rows whose id held the key or its hash, and was not kept whole: {:,}."
+    NOT_METADATA = "Rows whose metadata is not a JSON object of up to 8 KiB, and was left out: {:,}."
+    NO_KEY = "Records that were passed over, as they are not a customer's API key: {:,}."
+    OUR_WINDOWS = (
+        "Keys with a quota that renews: {:,}. What is left of it comes in, and it renews when our window ends, "
+        "which may be sooner than it would have."
+    )
+    LIMITS_ELSEWHERE = (
+        "Keys that may have limits or permissions which this kind of export does not show: {:,}. "
+        "Set those on their tenants or plans before you cut over."
+    )
+    LIFETIME_ELSEWHERE = (
+        "Sanctum tokens: {:,}. Their times were taken as UTC, and the `expiration` setting is not in the table: "
+        "if it is set, work it into expires_at when you export."
+    )
+    WEAK_HASH = "Keys under a Murmur hash, which whoever reads the export could forge a key for: {:,}. Rotate them."
     EITHER_SECRET = (
         "Keys that may be hashed with KEY_HASH_SECRET or KEY_HASH_SECRET_NEW: {:,}. "
         "Keep both set on every replica until they have been used."
     )
+
+
+def _named(ids: list[str]) -> str:
+    return f"{len(ids):,} ({', '.join(ids[:_MOST_NAMED])}{', ...' * (len(ids) > _MOST_NAMED)})"
 
 
 @dataclass
@@ -57,6 +76,11 @@ class Report:
     ignored: dict[str, None] = field(default_factory=dict)
     cautions: Counter[Caution] = field(default_factory=Counter)
     more_open_here: list[str] = field(default_factory=list)  # ids
+    differing: dict[str, list[str]] = field(default_factory=dict)  # ids of stored keys, by the field that differs
+    tenants_limited: int = 0
+    proved: int = 0
+    sample: list[dict[str, Any]] = field(default_factory=list)
+    import_id: str | None = None
     problems: list[Problem] = field(default_factory=list)
     problem_count: int = 0
     propagation: Propagation | None = None
@@ -74,9 +98,15 @@ class Report:
                 "Until then, a caller that sends only hashedKey does not find them."
             )
         if ids := self.more_open_here:
-            named = ", ".join(ids[:_MOST_NAMED]) + (", ..." if len(ids) > _MOST_NAMED else "")
             notes.append(
-                f"Keys that the file has as revoked or disabled, and the store does not: {len(ids):,} ({named}). "
+                f"Keys that the file has as revoked or disabled, and the store does not: {_named(ids)}. "
                 "An import never changes a stored key: use `sidecar keys revoke` or `disable`."
             )
+        for name, ids in self.differing.items():
+            notes.append(
+                f"Stored keys whose {name} is different in the file: {_named(ids)}. An import never changes a stored "
+                "key: use `sidecar keys update`, or `sidecar imports undo` and import again."
+            )
+        if self.tenants_limited:
+            notes.append(f"Tenants that get limits, which all their keys share: {self.tenants_limited:,}.")
         return notes

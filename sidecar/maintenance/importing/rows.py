@@ -1,31 +1,39 @@
 """From the cells of one row to a key that has no more access than it had."""
 
 import json
+import operator
+import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-from sidecar.core.ids import new_id
 from sidecar.core.keyformat import digest_of
-from sidecar.core.pepper import Scheme
 from sidecar.core.records import Status
-from sidecar.maintenance.importing import cells, hashes
-from sidecar.maintenance.importing.columns import IGNORE, UNHASHED_NAMES, Layout, SourceRow, plain, suggests_restriction
+from sidecar.core.schemes import Scheme
+from sidecar.maintenance.importing import allotments, cells, hashes, nested
+from sidecar.maintenance.importing.allotments import Allotments
+from sidecar.maintenance.importing.columns import IGNORE, UNHASHED_NAMES, Columns, Layout
+from sidecar.maintenance.importing.guard import restriction_in
 from sidecar.maintenance.importing.hashes import Hashed
 from sidecar.maintenance.importing.labels import shown_of
 from sidecar.maintenance.importing.moments import NEVER, read_moment
 from sidecar.maintenance.importing.options import Options
+from sidecar.maintenance.importing.proof import Recipe
+from sidecar.maintenance.importing.records import SourceRow, plain
 from sidecar.maintenance.importing.report import Caution, Problem, Report
+from sidecar.store.json_columns import write_limits
 from sidecar.store.staging import StagedKey
 
 # Looked up once: on a million rows, reaching for an enum's members costs seconds.
 _ACTIVE, _EXPIRED, _DISABLED, _REVOKED = _STRICTNESS = (Status.ACTIVE, Status.EXPIRED, Status.DISABLED, Status.REVOKED)
+_TAIL = Scheme.SHA256_TAIL
 _STRICTER: dict[str, Callable[[Any, Any], Any]] = {
     "status": partial(max, key=_STRICTNESS.index),
     **dict.fromkeys(("enabled", "expiresAt", "revokedAt"), min),
     **dict.fromkeys(("disabled", "revoked"), max),
+    **dict.fromkeys(("limits", "remaining"), operator.add),
 }
-_restricts = lru_cache(maxsize=1024)(suggests_restriction)
+_HASH_IN_ID = re.compile(r"\.(?:sha512\$\$|pbkdf2_sha|argon2\$|bcrypt(?:_sha256)?\$).*")
 _sounds_unhashed = lru_cache(maxsize=16)(lambda name: plain(name) in UNHASHED_NAMES)
 
 
@@ -34,34 +42,29 @@ class Entry(NamedTuple):
     record: int | None
     key: StagedKey
     secret: Hashed
-    id_column: str | None  # None where the id is one that we made
+    id_column: str | None  # None where the row has no id, and the key's is empty
     secret_column: str
-    prefix_length: int
     request_count: int
     last_used_at: int | None
+    limits: Allotments
+    bare: Hashed | None  # the key without its first characters, where that is a key too
 
 
 class _Bad(Exception):
     """Its arguments are the field and what is wrong."""
 
 
-def _holds_restriction(name: str, cell: Any, depth: int = 0) -> bool:
-    if cell is None or cell in ("", "{}", "[]", [], {}):
-        return False
-    if _restricts(name):
-        return True
-    if isinstance(cell, str) and cell.startswith(('{"', '[{"')):
-        try:
-            cell = json.loads(cell)
-        except (ValueError, RecursionError):
-            return False
-    inner = cell.items() if isinstance(cell, dict) else [("", item) for item in cell] if isinstance(cell, list) else ()
-    return depth < 8 and any(_holds_restriction(name, item, depth + 1) for name, item in inner)
+@lru_cache(maxsize=1024)
+def _own_limits(limits: Allotments) -> str:
+    return write_limits(each.limit for each in limits if not each.shared)
 
 
 class RowReader:
-    def __init__(self, options: Options, now: int, report: Report) -> None:
+    def __init__(self, options: Options, columns: Columns, recipe: Recipe | None, now: int, report: Report) -> None:
         self._options = options
+        self._columns = columns
+        self._recipe = recipe
+        self._windows = [field for field in dict.fromkeys(columns.mapped.values()) if field.startswith("limit/")]
         self._now = now
         self._report = report
         self._refused_columns: set[str] = set()
@@ -81,10 +84,23 @@ class RowReader:
             "status": cells.status,
             "enabled": cells.flag,
             "requestCount": cells.count,
+            "limits": allotments.read_limits,
+            "remaining": allotments.read_remaining,
+            **{field: partial(allotments.read_limit, field.removeprefix("limit/")) for field in self._windows},
+            "metadata": cells.metadata,
+            "maybeMetadata": self._maybe_metadata,
+            "head": cells.name,
         }
 
-    def read(self, row: SourceRow, given: Sequence[Any], layout: Layout) -> Entry | None:
-        """None for a bad row, whose problems are then in the report."""
+    def _maybe_metadata(self, cell: Any) -> str:
+        try:
+            return cells.metadata(cell)
+        except ValueError:
+            self._report.cautions[Caution.NOT_METADATA] += 1
+            return "{}"
+
+    def values(self, row: SourceRow, given: Sequence[Any], layout: Layout) -> dict[str, Any] | None:
+        """By field. None for a bad row, whose problems are then in the report."""
         report = self._report
         before = report.problem_count
         values: dict[str, Any] = {}
@@ -95,15 +111,18 @@ class RowReader:
                     values[field] = _STRICTER[field](value, values[field]) if field in values else value
                 except ValueError as error:
                     report.add(Problem(row.line, row.record, row.names[index], str(error)))
-        if report.problem_count > before:
+        return values if report.problem_count == before else None
+
+    def read(self, row: SourceRow, given: Sequence[Any], layout: Layout) -> Entry | None:
+        if (values := self.values(row, given, layout)) is None:
             return None
         try:
             entry = self._entry(row, values, layout.name_of)
         except _Bad as bad:
-            report.add(Problem(row.line, row.record, layout.name_of.get(bad.args[0]), bad.args[1]))
+            self._report.add(Problem(row.line, row.record, layout.name_of.get(bad.args[0]), bad.args[1]))
             return None
         for index in layout.unread:
-            if row.names[index] not in self._refused_columns and _holds_restriction(row.names[index], given[index]):
+            if row.names[index] not in self._refused_columns and restriction_in(row.names[index], given[index]):
                 self._refuse_column(row, row.names[index])
         return entry
 
@@ -111,16 +130,20 @@ class RowReader:
         self._refused_columns.add(name)
         message = (
             f"this column is not read, and may restrict the key. Say what it is with --map {name}=FIELD (revoked, "
-            f"disabled, enabled, expiresAt, ipAllowlist, scopes, ...), or leave it out with --map {name}={IGNORE}"
+            f"disabled, enabled, expiresAt, ipAllowlist, scopes, remaining, limit/1m, ...), or leave it out with "
+            f"--map {name}={IGNORE}"
         )
         self._report.add(Problem(row.line, row.record, name, message))
 
-    def _secret(self, values: dict[str, Any], column: str | None) -> Hashed:
+    def _secret(self, row: SourceRow, values: dict[str, Any], column: str | None) -> Hashed:
         if "hashedKey" not in values:
-            raise _Bad("hashedKey", "is empty" if column else "no field holds the key: use --map COLUMN=hashedKey")
+            path = nested.path_to_key(zip(row.names, row.cells or (), strict=True), self._columns) or "COLUMN"
+            raise _Bad("hashedKey", "is empty" if column else f"no field holds the key: use --map {path}=hashedKey")
         named, flag = values.get("hashAlgo"), self._options.scheme
         try:
-            secret = hashes.read_secret(values["hashedKey"], named, flag, values.get("prefix"))
+            if self._recipe:
+                return self._recipe.read(values, flag)
+            secret = hashes.read_secret(values["hashedKey"], named, flag, values.get("prefix"), values.get("head", ""))
         except ValueError as error:
             raise _Bad("hashedKey", str(error)) from None
         if _sounds_unhashed(column) and not (named or flag) and secret.scheme is Scheme.SHA256:
@@ -138,9 +161,10 @@ class RowReader:
     def _without_secret(self, values: dict[str, Any], hashed: Hashed) -> None:
         """Ids and names are shown and logged. Django REST framework's id is the prefix, a dot and the hash."""
         secret = values["hashedKey"]
-        if secret in values.get("id", ""):
+        key_id = values.get("id", "")
+        if secret in key_id or ("$" in key_id and _HASH_IN_ID.search(key_id)):
             self._report.cautions[Caution.ID_HELD_SECRET] += 1
-            values["id"] = values["id"].replace(secret, "").strip(".") or None
+            values["id"] = _HASH_IN_ID.sub("", key_id.replace(secret, "")).strip(".") or None
         for field in ("name", "displayKey", "prefix"):
             text = values.get(field, "")
             if secret in text or (len(text) >= 16 and digest_of(text) == hashed.material):
@@ -163,10 +187,19 @@ class RowReader:
             status = _ACTIVE
         return status, None if expires_at == NEVER else expires_at
 
+    def _limits(self, values: dict[str, Any]) -> Allotments:
+        given = (each for field in ("limits", "remaining", *self._windows) for each in values.get(field, ()))
+        try:
+            return allotments.strictest(tuple(given))
+        except ValueError as error:
+            raise _Bad("limits", str(error)) from None
+
     def _entry(self, row: SourceRow, values: dict[str, Any], name_of: dict[str, str]) -> Entry:
         get = values.get
-        secret = self._secret(values, name_of.get("hashedKey"))
-        prefix_length = len(values["prefix"]) if secret.verifier else 0
+        secret = self._secret(row, values, name_of.get("hashedKey"))
+        # A source names the head of its keys where their system takes them without it too.
+        bare = Hashed(Scheme.SHA256, secret.material[-32:]) if "head" in values and secret.scheme is _TAIL else None
+        limits = self._limits(values) if "limits" in values or "remaining" in values or self._windows else ()
         self._without_secret(values, secret)
         if get("id") in (".", ".."):
             raise _Bad("id", "cannot be part of a URL")
@@ -178,11 +211,12 @@ class RowReader:
         shown = shown_of(secret.raw, get("displayKey"), get("prefix"), get("keyPrefixHash"))
         revoked_at, revoked_by = (get("revokedAt", self._now), get("revokedBy")) if status is _REVOKED else (None, None)
         key = StagedKey._make((
-            get("id") or new_id("key", self._now), self._tenant(values), get("userId"), name, name.casefold(), *shown,
+            get("id") or "", self._tenant(values), get("userId"), name, name.casefold(), *shown,
             str(status), get("scopes", "[]"), get("ipAllowlist", "[]"), adapters, default_adapter,
             get("keyVersion") or 1, expires_at, get("createdAt", self._now), get("createdBy"), revoked_at, revoked_by,
+            _own_limits(limits) if limits else "[]", get("metadata") or get("maybeMetadata", "{}"),
         ))  # fmt: skip
         return Entry._make((
             row.line, row.record, key, secret, name_of["id"] if get("id") else None, name_of["hashedKey"],
-            prefix_length, get("requestCount", 0), get("lastUsedAt"),
+            get("requestCount", 0), get("lastUsedAt"), limits, bare,
         ))  # fmt: skip

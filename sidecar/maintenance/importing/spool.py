@@ -1,6 +1,7 @@
 """The file's keys, sealed and set aside on disk, so that they can be checked and sorted in bounded memory."""
 
 import hashlib
+import json
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -11,11 +12,16 @@ from typing import Any, NamedTuple
 from pydantic_core import to_json
 
 from sidecar.core.errors import SetupError
-from sidecar.core.pepper import Pepper, Peppers, Scheme, foreign_materials
+from sidecar.core.limits import Limit
+from sidecar.core.pepper import Pepper, Peppers
+from sidecar.core.schemes import Scheme, foreign_materials
+from sidecar.maintenance.importing.allotments import windows_of
 from sidecar.maintenance.importing.hashes import Hashed
 from sidecar.maintenance.importing.rows import Entry
+from sidecar.store.json_columns import read_limits, write_limits
 from sidecar.store.secrets import Secret, StorePepper, row_of
 from sidecar.store.sqlite import translate
+from sidecar.store.staging import StagedKey, mark_of
 
 _MOST_PAGE_BYTES = 10 << 20
 _PAGE = 40_000
@@ -23,6 +29,7 @@ _ARRAY = 8000
 # A table has several indexes, and rows sorted for one would dirty every page of the others in every transaction. So
 # they are grouped coarsely by the first columns here, and sorted by the last: a batch then keeps to a part of each.
 _ORDERS = {"key": ("tenant_id", "id", "created_at"), "secret": ("id", "lookup"), "usage": ("id",)}
+_RARE = ("bare", "window")  # parts that few files have, kept together in the column `more`
 
 
 class Spooled(NamedTuple):
@@ -41,10 +48,18 @@ class Spooled(NamedTuple):
     lookup: str
     other_lookups: str  # what else the store could have this secret under, with blanks between
     verifier_mark: str | None
+    more: str | None
+    key: str
+
+    def staged(self) -> StagedKey:
+        return StagedKey._make(json.loads(self.key)[:-1])
+
+    def shared_limits(self) -> tuple[Limit, ...]:
+        return read_limits(json.loads(self.more or "{}").get("shared", "[]"))
 
 
 _COMPARED = ", ".join(Spooled._fields)
-_COLUMNS = (*Spooled._fields, "created_at", *_ORDERS)
+_COLUMNS = (*Spooled._fields, "created_at", "secret", "usage")
 _INSERT = translate(f"INSERT INTO spooled SELECT * FROM ROWS($1: {', '.join(f'{name} ANY' for name in _COLUMNS)})")
 
 
@@ -76,6 +91,7 @@ class Spool:
         self._now = now
         self._newest, self._oldest = (StorePepper(version, in_use[version]) for version in (max(in_use), min(in_use)))
         self._count = 0
+        self.holds = set[str]()  # of the rare parts, `shared` and `unusual` limits
         self._one_lookup = len(in_use) == 1 and not foreign
         self.tally = Counter[tuple[str, int, str]]()  # by scheme, prefix length and status
         # SQLite works without the interpreter's lock, so on a thread of its own it has a second core.
@@ -100,21 +116,41 @@ class Spool:
         materials = set(foreign_materials(secret.raw, self._foreign, self._held)) if secret.raw else ()
         return " ".join(lookups + [pepper.lookup(material) for material in materials for pepper in peppers])
 
+    def _more(self, entry: Entry, key_id: str) -> dict[str, object] | None:
+        more: dict[str, object] = {}
+        if entry.bare:
+            more["bare"] = [row_of(Secret(key_id, 0, entry.bare.scheme, entry.bare.material), self._newest)]
+        if windows := windows_of(key_id, entry.limits, self._now):
+            more["window"] = windows
+        if shared := [each.limit for each in entry.limits if each.shared]:
+            more["shared"] = write_limits(shared)
+        if not all(each.limit.is_plain for each in entry.limits):
+            self.holds.add("unusual")
+        self.holds.update(more)
+        return more or None
+
     def _row(self, entry: Entry) -> tuple[object, ...]:
-        line, record, key, secret, id_column, secret_column, prefix_length, request_count, last_used_at = entry
-        scheme, status = str(secret.scheme), key.status
+        line, record, key, secret, id_column, secret_column, request_count, last_used_at, limits, bare = entry
+        scheme, status, key_id = str(secret.scheme), key.status, key.id
         # An HMAC may have been made with either secret, so it keeps the older one in use.
         under = self._oldest if scheme == "hmac-sha256" else self._newest
-        row = row_of(Secret(key.id, key.key_version, secret.scheme, secret.material, secret.verifier), under)
+        if not key_id:  # the same each time, so that a key which is imported again finds its counts
+            key_id = f"key_{under.pepper.lookup(b'id:' + secret.material + (secret.verifier or b''))[:26]}"
+        stored = (key_id, *key[1:])
+        row = row_of(Secret(key_id, key.key_version, secret.scheme, secret.material, secret.verifier), under)
+        others = "" if self._one_lookup else self._other_lookups(secret, under)
+        if bare:
+            others = " ".join([others, *(pepper.lookup(bare.material) for pepper in self._in_use.values())])
         if status == "active" and key.expires_at is not None and key.expires_at <= self._now:
             status = "expired"
-        usage = (key.id, request_count, last_used_at) if request_count or last_used_at is not None else None
+        usage = (key_id, request_count, last_used_at) if request_count or last_used_at is not None else None
         self._count += 1
-        self.tally[scheme, prefix_length, status] += 1
+        self.tally[scheme, secret.prefix_length, status] += 1
         return (
-            self._count, line, record, key.id, id_column, secret_column, key.tenant_id, status, scheme, prefix_length,
-            row[4], "" if self._one_lookup else self._other_lookups(secret, under), verifier_mark(secret.verifier),
-            key.created_at, tuple(key), row, usage,
+            self._count, line, record, key_id, id_column, secret_column, key.tenant_id, status, scheme,
+            secret.prefix_length, row[4], others, secret.verifier and verifier_mark(secret.verifier),
+            self._more(entry, key_id) if limits or bare else None, (*stored, mark_of(stored)),
+            key.created_at, row, usage,
         )  # fmt: skip
 
     def add(self, entries: Iterable[Entry]) -> int:
@@ -145,6 +181,18 @@ class Spool:
         sql = f"SELECT {_COMPARED} FROM spooled WHERE number > {number:d} ORDER BY number LIMIT {limit:d}"
         return [Spooled(*row) for row in self._select(sql)]
 
+    def shared_limits(self, size: int) -> Iterator[dict[str, list[Limit]]]:
+        """By tenant, `size` tenants at a time."""
+        sql = "SELECT DISTINCT tenant_id, json_extract(more, '$.shared') AS s FROM spooled WHERE s NOTNULL ORDER BY 1"
+        page: dict[str, list[Limit]] = {}
+        for tenant_id, limits in self._select(sql) if "shared" in self.holds else ():
+            if len(page) >= size and tenant_id not in page:
+                yield page
+                page = {}
+            page.setdefault(tenant_id, []).extend(read_limits(limits))
+        if page:
+            yield page
+
     def drop(self, rows: Sequence[Spooled]) -> None:
         self.tally -= Counter((row.scheme, row.prefix_length, row.status) for row in rows)
         with _on_disk():
@@ -158,14 +206,15 @@ class Spool:
         return " + ".join([f"({column} >= ?)"] * len(bounds)) or "NULL", bounds
 
     def _pages(self, part: str, by_id: bool) -> Iterator[list[str]]:
-        *coarse, fine = ("id",) if by_id else _ORDERS[part]
+        *coarse, fine = ("id",) if by_id or part in _RARE else _ORDERS[part]
         quarters = [self._quarter(column) for column in coarse]
         order = ", ".join([*(sql for sql, _ in quarters), fine])
-        sql = f"SELECT {part} FROM spooled WHERE {part} IS NOT NULL ORDER BY {order}"
+        column = f"json_extract(more, '$.{part}')" if part in _RARE else part
+        sql = f"SELECT {column} FROM spooled WHERE {column} IS NOT NULL ORDER BY {order}"
         page: list[str] = []
         weight = 0
         for (row,) in self._select(sql, [bound for _, bounds in quarters for bound in bounds]):
-            page.append(row)
+            page.append(row[1:-1] if part in _RARE else row)
             weight += len(row)
             if len(page) >= _PAGE or weight > _MOST_PAGE_BYTES:
                 yield page
@@ -173,8 +222,9 @@ class Spool:
         yield page
 
     def batches(self, size: Callable[[], int], by_id: bool = False) -> Iterator[tuple[str, int, list[str]]]:
-        """For each transaction: the part (key, secret, then usage), how many rows, and a few JSON arrays of them."""
-        pages = ((part, page) for part in _ORDERS for page in self._pages(part, by_id))
+        """For each transaction: the part (keys first), how many rows, and a few JSON arrays of them."""
+        parts = [*_ORDERS, *(part for part in _RARE if part in self.holds)]
+        pages = ((part, page) for part in parts for page in self._pages(part, by_id))
         coming = self._thread.submit(next, pages, None)
         while ready := coming.result():
             coming = self._thread.submit(next, pages, None)

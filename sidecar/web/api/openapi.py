@@ -89,6 +89,8 @@ def _operation(route: Route, method: str, schemas: Schemas, definitions: Mapping
     if route.access is not Access.PROXY:
         schema = schemas[models["return"], "serialization"] if "return" in models else {}
         success["content"] = {route.media_type: {"schema": schema}}
+        if "csv" in query.get("properties", {}).get("format", {}).get("enum", ()):
+            success["content"]["text/csv"] = {"schema": {"type": "string"}}
     problem = {"content": {"application/json": {"schema": schemas[route.problem, "serialization"]}}}
     security = ("basic",) if "form" in models and route.access is Access.HOLDER else _SECURITY.get(route.access, ())
     operation: dict[str, Any] = {

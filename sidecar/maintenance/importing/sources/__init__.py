@@ -1,0 +1,39 @@
+"""The systems whose exports are known. Each module turns one system's records into rows."""
+
+import re
+
+from sidecar.maintenance.importing.columns import Columns
+from sidecar.maintenance.importing.options import Options
+from sidecar.maintenance.importing.records import plain
+from sidecar.maintenance.importing.report import Problem, Unreadable
+from sidecar.maintenance.importing.sources import apisix, better_auth, drf, kong, litellm, sanctum, tyk, unkey
+from sidecar.maintenance.importing.sources.source import Source
+
+SOURCES: dict[str, type[Source]] = {
+    "unkey": unkey.Unkey,
+    "kong": kong.Kong,
+    "apisix": apisix.Apisix,
+    "tyk": tyk.Tyk,
+    "litellm": litellm.LiteLlm,
+    "better-auth": better_auth.BetterAuth,
+    "drf": drf.Drf,
+    "sanctum": sanctum.Sanctum,
+}
+
+
+def advice(start: str, is_table: bool, options: Options, columns: Columns) -> Problem | None:
+    """For a file that is plainly some system's, to be given if it has problems.
+
+    Raises Unreadable where it might show none, and still be misread.
+    """
+    header = "\n".join(start.split("\n", 50)[:50])
+    names = set(map(plain, re.findall(r"[\w-]+", header) if is_table else re.findall(r'([\w-]+)"?\s*:', start)))
+    for name, source in SOURCES.items():
+        for marks, is_misread in source.MARKS.items():
+            if names.issuperset(marks.split()):
+                text = f"this looks like an export from {name}, and would be misread as it is: add --from {name}"
+                taken_for_hashes = source.IN_CLEAR and not options.scheme and not any("hash" in n for n in names)
+                if (is_misread or taken_for_hashes) and "." not in columns.key_path:
+                    raise Unreadable(None, text)
+                return Problem(None, None, None, text)
+    return None

@@ -1,0 +1,98 @@
+"""Apache APISIX: the Admin API's consumers and credentials, or a standalone apisix.yaml."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from sidecar.maintenance.importing.allotments import so_many
+from sidecar.maintenance.importing.guard import suggests_restriction
+from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_object, as_objects
+from sidecar.maintenance.importing.sources.source import Circumstances, NoKey, Record, Source
+
+_CREDENTIAL = re.compile(r"(?:.*/)?([^/]+)/credentials/[^/]+").fullmatch
+_SCOPES = ("routes", "services", "global_rules", "plugin_configs")
+_LIMITS_CALLERS = re.compile(r"^limit-|rate-limit|^(?:ip|consumer)-restriction$|^acl$").search
+
+
+def _value_of(record: Record) -> Record:
+    """The outer `key` of the API's answers is a path in etcd, and never a secret."""
+    return as_object(record["value"], "value") if "value" in record else record
+
+
+def _owner_of(record: Record) -> str | None:
+    """The consumer that a credential belongs to."""
+    paths = (record.get("key"), _value_of(record).get("id"))
+    return next((found[1] for path in paths if isinstance(path, str) and (found := _CREDENTIAL(path))), None)
+
+
+def _is_on(config: Any) -> bool:
+    return as_object(as_object(config, "plugins").get("_meta"), "_meta").get("disable") is not True
+
+
+def _restrictions(value: Record) -> Record:
+    plugins = as_object(value.get("plugins"), "plugins").items()
+    found = {name: config for name, config in plugins if suggests_restriction(name) and _is_on(config)}
+    return {"plugins": found, "group_id": value.get("group_id")}
+
+
+class Apisix(Source):
+    MARKS = {"keyauth createdindex": True, "keyauth username": True, "createdindex modifiedindex value": True}
+    SECRETS = ("plugins.key-auth.key",)
+    LISTS = ("list", "consumers", *_SCOPES)
+    AROUND = ("total",)
+    SURVEYS = True
+
+    def __init__(self, circumstances: Circumstances) -> None:
+        super().__init__(circumstances)
+        self._consumers: dict[str, Record | None] = {}  # their restrictions, which their credentials take
+
+    def note(self, within: str | None, record: Record) -> None:
+        if within not in _SCOPES and isinstance(name := _value_of(record).get("username"), str):
+            restrictions = _restrictions(_value_of(record))
+            self._consumers[name] = restrictions if any(restrictions.values()) else None
+
+    def keys_in(self, within: str | None, record: Record) -> Iterable[Record]:
+        value = _value_of(record)
+        plugins = as_object(value.get("plugins"), "plugins")
+        if within in _SCOPES:
+            for name in filter(_LIMITS_CALLERS, plugins):
+                if _is_on(plugins[name]):
+                    why = f"is set on one of the {within.replace('_', ' ')}, which a key's limits cannot follow"
+                    self.refuse_elsewhere(f"{within}.plugins.{name[:60]}", record, why)
+            return
+        restrictions = _restrictions(value)
+        if owner := _owner_of(record):
+            if owner not in self._consumers:
+                raise Unfit("id", "is a credential whose consumer is not in the file: put the consumers in it too")
+            restrictions = self._consumers[owner] or restrictions
+        elif "username" not in value:
+            raise Unfit("username", "is missing: is this a list of consumers?")
+        inner = as_objects(value.get("credentials"), "credentials")
+        configs = [plugins["key-auth"]] if "key-auth" in plugins else []
+        configs += [each.get("config") for each in inner if each.get("type") == "key-auth"]
+        if not configs:
+            raise NoKey
+        for config in configs:
+            key = {name: cell for name, cell in value.items() if name not in ("credentials", "id")} | restrictions
+            yield key | {"username": owner or value["username"], "plugins": key["plugins"] | {"key-auth": config}}
+
+    def fill(self, draft: Draft) -> None:
+        draft.put("hashedKey", draft.take("plugins.key-auth.key"), "plugins.key-auth.key")
+        self.say_scheme(draft, "raw")
+        draft.give("disabled", "plugins.key-auth._meta.disable")
+        username = draft.give("tenantId", "username")
+        draft.put("name", draft.take("name") or username, "name")
+        draft.give("createdAt", "create_time")
+        metadata = as_object(draft.take("labels"), "labels")
+        draft.put("metadata", ({"desc": desc} if (desc := draft.take("desc")) else {}) | metadata, "labels")
+        draft.refuse("group_id", "brings plugins from a consumer group")
+        path = "plugins.limit-count"
+        count, seconds = draft.number(f"{path}.count"), draft.number(f"{path}.time_window")
+        if count is not None:
+            draft.limit(path, so_many(count, seconds or 0, shared=True))
+        draft.refuse(f"{path}.group", "shares its count with others")
+        draft.refuse(f"{path}.rules")
+        draft.give("ipAllowlist", "plugins.ip-restriction.whitelist")
+        draft.refuse("plugins.ip-restriction.blacklist")
+        draft.skip(path, "plugins.ip-restriction", "plugins.key-auth", "update_time")
+        draft.refuse_all("plugins")

@@ -1,0 +1,80 @@
+"""LiteLLM: the table of verification tokens, or the answers of /key/list."""
+
+import json
+
+from sidecar.maintenance.importing import cells
+from sidecar.maintenance.importing.allotments import credits, so_many
+from sidecar.maintenance.importing.guard import restriction_in
+from sidecar.maintenance.importing.records import unpacked
+from sidecar.maintenance.importing.report import Caution
+from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_number
+from sidecar.maintenance.importing.sources.source import NoKey, Record, Source
+
+_FROM_ELSEWHERE = ("budget_id", "object_permission_id", "access_group_ids", "policies")
+
+
+class LiteLlm(Source):
+    MARKS = {"token keyalias maxbudget": False}
+    SECRETS = ("token",)
+    LISTS = ("keys",)
+    AROUND = ("total_pages",)
+
+    def note_around(self, around: Record) -> None:
+        if "total_pages" in around:
+            self.pages_read += 1
+            has_more = (as_number(around["total_pages"], "total_pages") or 0) > self.pages_read
+            self.more_pages = "total_pages" if has_more else None
+
+    def _budget(self, draft: Draft) -> None:
+        """It is in dollars, so it can be kept only if it is spent for good."""
+        budget, spent = as_number(draft.peek("max_budget"), "max_budget"), draft.number("spend") or 0
+        if budget is not None and spent >= budget and draft.peek("budget_duration") is None:
+            draft.skip("max_budget")
+            draft.limit("max_budget", credits(0))
+        draft.refuse("max_budget", "is in dollars, and limits here count requests or meters")
+        draft.skip("budget_duration", "budget_reset_at", "soft_budget_cooldown", "soft_budget", "model_spend")
+
+    def _models(self, draft: Draft) -> None:
+        try:
+            models = json.loads(cells.adapters(draft.peek("models") or []))
+        except ValueError as error:
+            raise Unfit("models", str(error)) from None
+        if "all-team-models" in models:
+            draft.refuse("models", "takes the team's models")
+        draft.skip("models")
+        if not {"all-proxy-models", "*"} & set(models):
+            draft.put("allowedAdapters", models, "models")
+
+    def _metadata(self, draft: Draft) -> None:
+        if isinstance(unpacked(draft.peek("metadata")), str):
+            raise Unfit("metadata", "expected an object")
+        metadata = {}
+        for path, name in draft.inside("metadata"):
+            if restriction_in(name, draft.peek(path)):
+                draft.refuse(path, "seems to be a limit, which would count for nothing here")
+            else:
+                metadata[name] = draft.take(path)
+        draft.put("metadata", metadata, "metadata")
+
+    def fill(self, draft: Draft) -> None:
+        if draft.peek("team_id") == "litellm-dashboard":
+            raise NoKey  # a session of its own console
+        if any(draft.peek(name) for name in ("team_id", "organization_id", "project_id")):
+            self.caution(Caution.LIMITS_ELSEWHERE)
+        draft.give("hashedKey", "token")
+        self.say_scheme(draft, "sha256")
+        draft.give("id", "key_id")
+        draft.give("tenantId", "team_id", "user_id")
+        draft.give("name", "key_alias")
+        draft.give("displayKey", "key_name")
+        draft.give("disabled", "blocked")
+        draft.give("expiresAt", "expires")
+        draft.give("createdAt", "created_at")
+        draft.give("lastUsedAt", "last_active")
+        if (rate := draft.number("rpm_limit")) is not None:
+            draft.limit("rpm_limit", so_many(rate, "1m"))
+        self._budget(draft)
+        self._models(draft)
+        self._metadata(draft)
+        for name in _FROM_ELSEWHERE:
+            draft.refuse(name, "brings limits from elsewhere")

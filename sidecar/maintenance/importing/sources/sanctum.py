@@ -1,0 +1,29 @@
+"""Laravel Sanctum: the table personal_access_tokens."""
+
+import re
+
+from sidecar.maintenance.importing.report import Caution
+from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_id
+from sidecar.maintenance.importing.sources.source import Source
+
+
+class Sanctum(Source):
+    MARKS = {"tokenabletype tokenableid": True}
+    SECRETS = ("token",)
+
+    def fill(self, draft: Draft) -> None:
+        self.caution(Caution.LIFETIME_ELSEWHERE)
+        draft.give("hashedKey", "token")
+        self.say_scheme(draft, "sha256")
+        number = draft.give("id", "id") or draft.mapped_cell("id")
+        if not isinstance(number, str):
+            raise Unfit("id", "is needed, since holders send it before the secret")
+        draft.put("head", f"{as_id(number, 'id')}|", "id")
+        kind, owner = draft.take("tokenable_type"), draft.take("tokenable_id")
+        if isinstance(kind, str) and isinstance(owner, str):  # user 3 and team 3 are different owners
+            tenant = re.sub(r"\\+", ".", kind) + ":" + as_id(owner, "tokenable_id")
+            draft.put("tenantId", tenant, "tokenable_id")
+        draft.literal_scopes("abilities", draft.list_of("abilities"), all_is_known=True)
+        draft.give("name", "name")
+        for field, column in (("expiresAt", "expires_at"), ("createdAt", "created_at"), ("lastUsedAt", "last_used_at")):
+            draft.give(field, column)
