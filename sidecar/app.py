@@ -34,6 +34,7 @@ from sidecar.management.mass_revoking import MassRevoker
 from sidecar.management.opening import as_setup_error, open_store
 from sidecar.management.operations import Operations
 from sidecar.management.operators import Operators
+from sidecar.management.overview import Overview
 from sidecar.management.plans import Plans
 from sidecar.management.self_service import SelfService
 from sidecar.management.signing_keys import ensure_signing_key
@@ -165,6 +166,7 @@ def _services(config: Config, parts: _Lasting, users: Users) -> Services:
         console=ConsoleSessions(db, users, operator_tokens, config.secrets.admin, clock),
         audit_log=AuditLog(db),
         operations=parts.operations,
+        overview=Overview(db, balances, parts.folder, clock),
     )
 
 

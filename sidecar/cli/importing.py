@@ -13,9 +13,10 @@ from sidecar.cli.output import (
     Yes,
     command_group,
     confirm,
+    print_fields,
     print_json,
     print_records,
-    print_table,
+    printable,
     report_change,
     say,
 )
@@ -59,7 +60,7 @@ def _show_sample(sample: list[dict[str, Any]]) -> None:
     say("The first keys, as they would be stored:")
     for key in sample:
         shown = key | {name: list(map(limit_text, key[name])) for name in ("limits", "tenantLimits")}
-        print_table([name, value] for name, value in shown.items() if value or name == "expiresAt")
+        print_fields((name, value) for name, value in shown.items() if value or name == "expiresAt")
         print(flush=True)
 
 
@@ -171,7 +172,7 @@ def undo(
         cleared = run_on_store(config, lambda store: undoing.undo(store, import_id, progress))
     if cleared.kept and not as_json:
         say(f"Keys that were changed since, and are left alone: {len(cleared.kept):,}")
-        print_table([key_id] for key_id in cleared.kept)
+        print("\n".join(map(printable, cleared.kept)))
     if cleared.tenants_kept:
         say(f"Tenants that keep their limits, as they keep such a key: {cleared.tenants_kept:,}")
     answer = {

@@ -17,9 +17,9 @@ from sidecar.cli.output import (
     as_text,
     command_group,
     confirm,
+    print_fields,
     print_json,
     print_records,
-    print_table,
     report_change,
     say,
 )
@@ -66,7 +66,7 @@ def _confirm(verb: str, key_id: str, consequence: str, yes: bool) -> None:
 
 
 def _print_key(key: dict[str, Any]) -> None:
-    print_table(options.with_limit_texts(key).items())
+    print_fields(options.with_limit_texts(key).items())
 
 
 @app.command()
@@ -155,7 +155,7 @@ def rotate(
 ) -> None:
     """Give a key a new secret, and print it this once."""
     _confirm("Rotate", key_id, f"The old secret stops {f'after {grace}' if grace else 'at once'}", yes)
-    key = call("POST", _path(key_id, "/rotate"), {"grace": grace} | options.expiry(expires))
+    key = call("POST", _path(key_id, "/rotate"), {"grace": grace and options.duration(grace)} | options.expiry(expires))
     report_change(f"Rotated {key_id}", key, as_json)
     if not as_json:
         print(key["key"])
@@ -163,7 +163,7 @@ def rotate(
 
 @app.command()
 def revoke(
-    key_ids: Annotated[list[str] | None, typer.Argument(metavar="[KEY_ID]...", help="Ids, not keys.")] = None,
+    key_ids: Annotated[list[str] | None, typer.Argument(metavar="KEY_ID", help="Ids, not keys.")] = None,
     tenant: Annotated[str | None, typer.Option(help="All of this tenant's.")] = None,
     user: Annotated[str | None, typer.Option(help="All of this user's personal keys.")] = None,
     unused_since: UnusedSince = None,
@@ -238,6 +238,7 @@ def verify(
         secret = typer.prompt("Key", hide_input=True, err=True).strip()
     elif not (secret := sys.stdin.buffer.read(65536).decode("utf-8-sig", "replace").strip()):
         raise Failure("there is no key on stdin")
+    options.warn_of_commas(scope)
     field = "token" if bearer(secret)[0] is Kind.TOKEN else "key"
     found = call(
         "POST", "/v1/explain", {field: secret, "ip": ip, "scopes": scope, "tenantId": tenant, "adapter": adapter}

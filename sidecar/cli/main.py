@@ -12,6 +12,7 @@ from sidecar.cli import (
     console,
     events,
     fleet,
+    helping,
     importing,
     keys,
     operators,
@@ -26,7 +27,7 @@ from sidecar.cli import (
 from sidecar.cli.output import Failure, command_group, say
 from sidecar.core.errors import SetupError
 
-app = command_group("Checks API keys for other services.")
+app = command_group("Checks API keys for other services.", is_root=True)
 
 
 def _show_version(asked: bool) -> None:
@@ -51,6 +52,7 @@ app.command()(console.console)
 app.command("import")(importing.import_keys)
 app.command()(backups.backup)
 app.command()(backups.restore)
+app.command()(helping.completion)
 app.add_typer(keys.app, name="keys")
 app.add_typer(tenants.app, name="tenants")
 app.add_typer(plans.app, name="plans")
@@ -64,7 +66,7 @@ app.add_typer(secrets.app, name="secrets")
 
 def main() -> None:
     try:
-        app(prog_name="sidecar")
+        helping.without_type_names(typer.main.get_command(app))(prog_name="sidecar")
     except (SetupError, Failure) as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, SetupError) else 1)

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
-from rich.cells import cell_len
+
+from sidecar.cli import tables
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
@@ -16,13 +17,13 @@ class Failure(Exception):
     """The command could not be done. Shown as one plain message, with exit code 1."""
 
 
-def command_group(help: str) -> typer.Typer:
+def command_group(help: str, is_root: bool = False) -> typer.Typer:
     # Typer's own tracebacks would show local variables, secrets among them.
     return typer.Typer(
         help=help,
         context_settings={"help_option_names": ["-h", "--help"]},
         no_args_is_help=True,
-        add_completion=False,
+        add_completion=is_root,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
@@ -48,20 +49,16 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2))
 
 
-def print_table(rows: Iterable[Sequence[Any]]) -> None:
-    """Never wrapped or cut, so that ids can be copied and lines searched."""
-    cells = [[as_text(value) for value in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(
-            "  ".join(cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+def print_fields(fields: Iterable[tuple[str, Any]]) -> None:
+    """One record, with a line for each field."""
+    print("\n".join(tables.of_fields([(name, as_text(value)) for name, value in fields], tables.room())))
 
 
 def print_records(records: Sequence[Mapping[str, Any]], columns: Mapping[str, str], when_empty: str) -> None:
     """`columns` maps headings to fields."""
     if records:
-        print_table([list(columns), *([record[field] for field in columns.values()] for record in records)])
+        rows = [[as_text(record[field]) for field in columns.values()] for record in records]
+        print("\n".join(tables.of_records(list(columns), rows, tables.room())))
     else:
         say(when_empty)
 

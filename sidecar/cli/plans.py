@@ -11,9 +11,9 @@ from sidecar.cli.output import (
     Yes,
     command_group,
     confirm,
+    print_fields,
     print_json,
     print_records,
-    print_table,
     report_change,
 )
 
@@ -53,7 +53,7 @@ def list_plans(as_json: AsJson = False) -> None:
 def show(plan_id: PlanId, as_json: AsJson = False) -> None:
     """Show a plan."""
     plan = call("GET", _path(plan_id))
-    print_json(plan) if as_json else print_table(options.with_limit_texts(plan).items())
+    print_json(plan) if as_json else print_fields(options.with_limit_texts(plan).items())
 
 
 @app.command()

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from sidecar.cli.on_store import ConfigFile, run_on_store
-from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_table, report_change, say
+from sidecar.cli.output import AsJson, Yes, command_group, confirm, print_json, print_records, report_change, say
 from sidecar.cli.progress import progress_bar
 from sidecar.core.times import format_time
 
@@ -19,13 +19,13 @@ def rehash(config: ConfigFile = None, as_json: AsJson = False) -> None:
 
     with progress_bar() as progress:
         done = run_on_store(config, lambda store: rehash(store, progress))
+    waiting = [{"id": key.id, "tenantId": key.tenant_id, "name": key.name} for key in done.waiting]
     if as_json:
-        waiting = [{"id": key.id, "tenantId": key.tenant_id, "name": key.name} for key in done.waiting]
         print_json(
             {"hashVersion": done.hash_version, "moved": done.moved, "complete": not waiting, "needOldSecret": waiting}
         )
     elif done.waiting:
-        print_table([("ID", "TENANT", "NAME"), *done.waiting])
+        print_records(waiting, {"ID": "id", "TENANT": "tenantId", "NAME": "name"}, "")
     say(f"Secrets moved to hash version {done.hash_version}: {done.moved:,}.")
     if done.waiting:
         say(

@@ -1,12 +1,13 @@
 """sidecar serve and config check."""
 
 import os
+from importlib.resources import files
 from typing import Annotated
 
 import typer
 
 from sidecar.cli.on_store import ConfigFile
-from sidecar.cli.output import AsJson, command_group, print_json, print_table, say
+from sidecar.cli.output import AsJson, command_group, print_fields, print_json, say
 from sidecar.config.load import load_config
 
 config = command_group("Work with the settings.")
@@ -30,6 +31,12 @@ def serve(
     from sidecar.server.serve import serve
 
     serve(loaded)
+
+
+@config.command()
+def example() -> None:
+    """Print a settings file that explains every setting, with its default."""
+    print(files("sidecar.config").joinpath("example.toml").read_text(encoding="utf-8"), end="")
 
 
 @config.command()
@@ -60,5 +67,5 @@ def check(
         "routes": len(settings.routes),
         "tokens": settings.tokens.algorithm,
     }
-    print_json(summary) if as_json else print_table(summary.items())
+    print_json(summary) if as_json else print_fields(summary.items())
     say("The settings are valid.")

@@ -13,9 +13,9 @@ from sidecar.cli.output import (
     Yes,
     command_group,
     confirm,
+    print_fields,
     print_json,
     print_records,
-    print_table,
     report_change,
 )
 
@@ -58,7 +58,7 @@ def show(tenant: Tenant, as_json: AsJson = False) -> None:
     if as_json:
         return print_json(found)
     quotas = [{"credits": 0, **quota, "quota": options.limit_text(quota)} for quota in found.pop("quotas")]
-    print_table(row for row in options.with_limit_texts(found).items() if row[0] != "tenantId")
+    print_fields(row for row in options.with_limit_texts(found).items() if row[0] != "tenantId")
     print()
     return print_records(quotas, _QUOTAS, "Its keys share no limits.")
 

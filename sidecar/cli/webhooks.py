@@ -5,7 +5,17 @@ from typing import Annotated, Any
 import typer
 
 from sidecar.cli.client import call, segment
-from sidecar.cli.output import AsJson, Failure, Yes, command_group, confirm, print_json, print_records, print_table, say
+from sidecar.cli.output import (
+    AsJson,
+    Failure,
+    Yes,
+    command_group,
+    confirm,
+    print_fields,
+    print_json,
+    print_records,
+    say,
+)
 
 app = command_group("Manage webhooks, which send events to a URL.")
 
@@ -43,7 +53,7 @@ def show(webhook_id: WebhookId, as_json: AsJson = False) -> None:
     if as_json:
         return print_json(webhook)
     attempts = webhook.pop("attempts")
-    print_table(webhook.items())
+    print_fields(webhook.items())
     print()
     return print_records(attempts, _ATTEMPTS, "No attempts yet.")
 

@@ -8,7 +8,7 @@ from sidecar.config.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_RELOADED = ("routes", "check", "cors", "identity", "legacy")
+_RELOADED = ("routes", "check", "cors", "identity", "legacy", "console")
 _CERTIFICATE = ("tls_cert", "tls_key")
 
 

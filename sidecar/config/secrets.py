@@ -4,13 +4,13 @@ import fcntl
 import os
 import re
 import secrets
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from sidecar.config.files import read_text
 from sidecar.config.settings import MIN_SECRET, Settings
+from sidecar.config.shell_file import read_assignments
 from sidecar.core.errors import SetupError
 
 SECRETS_FILE = "secrets.env"
@@ -29,6 +29,15 @@ class Secrets:
     legacy: str | None = None
     upstream: str | None = None
 
+    @property
+    def cut_peppers(self) -> dict[str, str]:
+        """Version 0.1 ended a value in the secrets file at `#`, and a store may have been made with what was left."""
+        return {whole: cut for whole in self.peppers if MIN_SECRET <= len(cut := whole.partition("#")[0]) < len(whole)}
+
+    @property
+    def possible_peppers(self) -> tuple[str, ...]:
+        return (*self.peppers, *self.cut_peppers.values())
+
 
 def variable(environ: Mapping[str, str], name: str) -> str | None:
     """A variable's value, given directly or as NAME_FILE. Empty counts as unset."""
@@ -44,12 +53,7 @@ def stored_secrets(data_dir: Path) -> dict[str, str]:
     path = data_dir / SECRETS_FILE
     if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises where the directory is not ours to read
         return {}
-    try:
-        words = shlex.split(read_text(path, "the secrets file"), comments=True)
-    except ValueError as error:
-        raise SetupError(f"cannot read {path}: {error}") from None
-    pairs = (word.partition("=") for word in words)
-    return {name: value for name, _, value in pairs if name in VARIABLES and value}
+    return read_assignments(read_text(path, "the secrets file"), path, VARIABLES)
 
 
 def _generate(data_dir: Path, given: Mapping[str, str], save: bool) -> dict[str, str]:

@@ -13,7 +13,7 @@ from sidecar.core.times import DAY, SECOND
 MAX_TOKEN_TTL = DAY
 
 
-def _check_url(url: str) -> str:
+def check_url(url: str) -> str:
     with suppress(ValueError):
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and re.fullmatch(r"[!-~]+", url):
@@ -21,7 +21,7 @@ def _check_url(url: str) -> str:
     raise ValueError("expected an http:// or https:// URL")
 
 
-Url = Annotated[str, AfterValidator(_check_url)]
+Url = Annotated[str, AfterValidator(check_url)]
 Ttl = Annotated[Duration, Field(ge=SECOND, le=MAX_TOKEN_TTL)]
 
 

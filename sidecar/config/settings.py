@@ -1,4 +1,4 @@
-"""Every setting, with its default. config.example.toml explains them."""
+"""Every setting, with its default. example.toml explains them."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -11,6 +11,7 @@ from pydantic import (
     model_validator,
 )
 
+from sidecar.config.console import Catalogue, Console
 from sidecar.config.guarding import Check, Cors, Gateway, Route
 from sidecar.config.sections import Section, Ttl, Url
 from sidecar.core.fields import Duration, Limits, Name, Network, Prefix, Scopes
@@ -77,6 +78,7 @@ class Keys(Section):
     max_per_member: Count = 250
     self_revoke: bool = False
     record_last_ip: bool = True
+    scopes: Catalogue = {}
 
 
 class Cache(Section):
@@ -164,6 +166,7 @@ class Settings(Section):
     check: Check = Check()
     gateway: Gateway = Gateway()
     cors: Cors = Cors()
+    console: Console = Console()
     compat: Compat = Compat()
     retention: Retention = Retention()
     metrics: Metrics = Metrics()

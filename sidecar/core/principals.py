@@ -59,6 +59,7 @@ class Actor:
     tenants: frozenset[str] | None = None
     ends_at: int = FOREVER
     is_named: bool = False
+    return_url: str | None = None  # where the maker of a console link offers a way back to
 
     def may(self, permission: str) -> bool:
         if permission == "keys:revoke" and self.may("keys:write"):  # which is every change of a key

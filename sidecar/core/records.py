@@ -159,11 +159,16 @@ class Event:
     user_id: str | None = None
     actor_type: str | None = None
     actor_id: str | None = None
-    actor_name: str | None = None  # of a named operator. It is looked up, not stored
+    actor_name: str | None = None  # of a named operator or a user
     details: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def operator_name(self) -> str | None:
+        """Only the console shows a user's."""
+        return self.actor_name if self.actor_type == "operator" else None
+
     def as_json(self) -> dict[str, Any]:
-        named = {"name": self.actor_name} if self.actor_name else {}
+        named = {"name": self.operator_name} if self.operator_name else {}
         actor = {"type": self.actor_type, "id": self.actor_id, **named} if self.actor_type else None
         about = {"tenantId": self.tenant_id, "keyId": self.key_id, "userId": self.user_id}
         head = {"id": self.id, "at": format_time(self.at), "event": self.event}

@@ -10,7 +10,7 @@ from pydantic.alias_generators import to_camel
 from sidecar.core.errors import bad_request
 from sidecar.core.ids import new_id
 from sidecar.core.operators import Permission
-from sidecar.core.principals import Actor
+from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import Event, EventType, Key
 from sidecar.core.tenants import Plan, Tenant
 from sidecar.management.listing import Listing
@@ -42,6 +42,7 @@ def event_of(
         user_id=user_id,
         actor_type="operator" if actor.is_named else actor.principal,
         actor_id=actor.id,
+        actor_name=actor.name if actor.principal is Principal.USER else None,
         details=details,
     )
 

@@ -4,11 +4,13 @@ import hmac
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Self
+from dataclasses import replace
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from sidecar.clock import Clock
+from sidecar.config.sections import Url
 from sidecar.core.errors import Code, Refused, refusal
 from sidecar.core.fields import Model, Name
 from sidecar.core.keyformat import digest_of
@@ -19,7 +21,7 @@ from sidecar.core.times import DAY, HOUR, MINUTE
 from sidecar.management import audit
 from sidecar.management.permissions import Standing, require_permission, require_principal, require_reach, standing_in
 from sidecar.store import console_tickets as tickets
-from sidecar.store import operators
+from sidecar.store import fleet, operators
 from sidecar.store.console_tickets import Ticket
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
@@ -39,16 +41,17 @@ class TenantRole(Model):
 
 
 class Guest(Model):
-    """Whom a link signs in: a user, or with no fields at all the operator."""
+    """Whom a link signs in: a user, or with no fields but `returnUrl` the operator."""
 
     user_id: Name | None = None
     name: Name | None = None
     tenants: list[TenantRole] = Field([], max_length=1000, fail_fast=True)
+    return_url: Annotated[Url, Field(max_length=2000)] | None = Field(None, description="Shown as a way back")
 
     @model_validator(mode="after")
     def _whole_user(self) -> Self:
         # Even `{"userId": null}`: an application that has lost its user's id must not get the operator's link.
-        if self.model_fields_set and not (self.user_id and self.tenants):
+        if self.model_fields_set - {"return_url"} and not (self.user_id and self.tenants):
             raise ValueError("a user's link needs userId and at least one of tenants; the operator's takes no fields")
         if len({tenant.id for tenant in self.tenants}) < len(self.tenants):
             raise ValueError("tenants names one tenant twice")
@@ -101,9 +104,10 @@ class ConsoleSessions:
                 return None
             maker = operator.as_actor()
         if guest.user_id is None:
-            return maker
+            return replace(maker, return_url=guest.return_url)
         memberships = {each.id: self._users.membership(each.id, each.role, each.slug) for each in guest.tenants}
-        return Actor(Principal.USER, guest.user_id, guest.name, memberships, permissions=maker.permissions)
+        user = Actor(Principal.USER, guest.user_id, guest.name, memberships, permissions=maker.permissions)
+        return replace(user, return_url=guest.return_url)
 
     async def _record(
         self, tx: Queries, event: EventType, actor: Actor, user_id: str | None, tenants: list[str]
@@ -122,9 +126,10 @@ class ConsoleSessions:
             require_reach(actor, tenant_id)
         async with self._db.writes.transaction() as tx:
             await self._record(tx, EventType.CONSOLE_LINK_CREATED, actor, guest.user_id, tenants)
-            return await self._issue(
-                tx, Ticket.LINK, actor.id * actor.is_named + guest.model_dump_json(exclude_unset=True)
-            )
+            # Version 0.1 could not read a link that has a way back.
+            unknown = {"return_url"} if not guest.return_url or await fleet.older_processes(tx) else None
+            holder = guest.model_dump_json(exclude_unset=True, exclude=unknown)
+            return await self._issue(tx, Ticket.LINK, actor.id * actor.is_named + holder)
 
     async def _sign_in(self, tx: Queries, holder: str | None) -> str | None:
         actor = None if holder is None else await self._actor(tx, holder)

@@ -15,7 +15,7 @@ from sidecar.core.principals import Actor, Principal
 from sidecar.core.records import Key
 from sidecar.core.tenants import Terms
 from sidecar.core.times import DAY, HOUR
-from sidecar.management.listing import Listing
+from sidecar.management.listing import Listing, cursor_of, position_of
 from sidecar.management.permissions import Standing, require_permission, require_principal, standing_in
 from sidecar.metering.balances import Balance, Balances
 from sidecar.metering.folding import Folder
@@ -25,7 +25,9 @@ from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
 
 ANY_KEY = KeyFilter()
+MOST_SORTED = 10_000
 _MANY = 1000
+_SORTED_A_PIECE = 13
 
 
 @dataclass(frozen=True)
@@ -121,16 +123,53 @@ class KeyReader:
             _cursor,
         )
 
-    async def personal(self, actor: Actor, tenant_id: str | None) -> Listing[Key]:
-        """A user's own keys, in one tenant or in all that they are in good standing with."""
-        wanted = own_keys(actor, tenant_id)
+    async def _in_every_tenant(self, actor: Actor, wanted: KeyFilter) -> KeyFilter:
+        """A user's own keys, in the tenants that they are in good standing with."""
+        require_principal(actor, Principal.USER)
         require_permission(actor, Permission.KEYS_READ)
-        if tenant_id or actor.picked_tenant or len(actor.memberships) < 2:
-            return await self.listing(actor, wanted)
         members = {(tenant, actor.id) for tenant in actor.memberships}
         tenants = {tenant for tenant, _ in members - await suspensions.suspended_among(self._db.reads, members)}
-        pieces = ([key for key in piece if key.tenant_id in tenants] async for piece in self._pieces([wanted]))
-        return Listing(pieces, None, _cursor)
+        return replace(wanted, tenant_id=None, user_id=actor.id, tenants=tenants)
+
+    async def personal(self, actor: Actor, tenant_id: str | None) -> Listing[Key]:
+        """A user's own keys, in one tenant or in all."""
+        wanted = own_keys(actor, tenant_id)
+        if tenant_id or actor.picked_tenant or len(actor.memberships) < 2:
+            return await self.listing(actor, wanted)
+        return Listing(self._pieces([await self._in_every_tenant(actor, wanted)]), None, _cursor)
+
+    async def page(
+        self, actor: Actor, wanted: KeyFilter, order: str | None, limit: int, cursor: str | None
+    ) -> tuple[Listing[Key], bool]:
+        """`order` is one of ORDERS, after `-` if it descends. A user who names no tenant gets their own keys in all.
+
+        No index serves an order, so only the newest MOST_SORTED keys take part. The flag says whether that is all.
+        """
+        if wanted.tenant_id is None and not actor.is_operator:
+            filters = [await self._in_every_tenant(actor, wanted)]
+        else:
+            filters = await self.visible(actor, wanted, Permission.KEYS_READ)
+        if order is None or not filters:
+            before = None if cursor is None else _position(cursor)
+            return Listing(self._pieces(filters, limit + 1, before), limit, _cursor), True
+        if order.endswith("used"):
+            await self._folder.fold_if_little()
+        (start,), now = position_of(cursor, int) if cursor else (0,), self._clock.now()
+        found = await keys.newest_with(self._db.reads, filters[0], now, order.lstrip("-"), MOST_SORTED + 1)
+        ids = [key_id for _, key_id in sorted(found[:MOST_SORTED], reverse=order.startswith("-"))]
+
+        async def pieces() -> AsyncIterator[list[Key]]:
+            for at in range(start, len(ids), _SORTED_A_PIECE):
+                yield await keys.among(self._db.reads, ids[at : at + _SORTED_A_PIECE])
+
+        return Listing(pieces(), limit, lambda key: cursor_of(ids.index(key.id) + 1)), len(found) <= MOST_SORTED
+
+    async def names_of(self, actor: Actor, tenant_id: str | None, key_ids: list[str]) -> dict[str, str]:
+        """Of those that still exist, if the actor may read them."""
+        if not key_ids or not actor.may(Permission.KEYS_READ):
+            return {}
+        standing = await standing_in(self._db.reads, actor, tenant_id, Permission.KEYS_READ)
+        return {key.id: key.name for key in await keys.among(self._db.reads, key_ids) if standing.sees(key)}
 
     async def find(self, actor: Actor, digests: Sequence[bytes]) -> list[tuple[int, Key, int]]:
         """The keys that these are secrets of: each with its place in the list, and when that secret ends."""

@@ -1,5 +1,6 @@
 """Opening the store for use: connected, migrated, and under peppers that this process holds."""
 
+import logging
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
@@ -10,12 +11,14 @@ from sidecar.clock import Clock
 from sidecar.config.load import Config
 from sidecar.config.secrets import STORE_FILE
 from sidecar.core.errors import SetupError, Unavailable
-from sidecar.core.pepper import Peppers
+from sidecar.core.pepper import Pepper, Peppers
 from sidecar.metrics import Metrics
 from sidecar.store import fleet, secrets
 from sidecar.store.connect import connect
 from sidecar.store.database import Database, cause_of
 from sidecar.store.migrate import migrate, stored_version
+
+log = logging.getLogger(__name__)
 
 _COMMAND_PATIENCE = 30
 
@@ -40,6 +43,20 @@ def as_setup_error(db: Database) -> Iterator[None]:
         raise SetupError(f"cannot use the store at {db.driver.where}: {cause_of(error)}") from None
 
 
+async def _peppers_for(db: Database, config: Config) -> Peppers:
+    cuts = config.secrets.cut_peppers
+    in_store = await secrets.pepper_ids(db.slow) if cuts else set()
+    cuts = {
+        whole: cut for whole, cut in cuts.items() if Pepper(cut).id in in_store and Pepper(whole).id not in in_store
+    }
+    if cuts:
+        log.warning(
+            "this store was made with KEY_HASH_SECRET cut at its #, so only the part before that is used. To say so, "
+            "cut it there yourself; or move to a new pepper with `sidecar secrets rehash`"
+        )
+    return Peppers([cuts.get(pepper, pepper) for pepper in config.secrets.peppers])
+
+
 async def settle_pepper(db: Database, peppers: Peppers) -> None:
     """An empty store takes KEY_HASH_SECRET. Raises MissingPepper if it uses one that we lack."""
     if not await secrets.peppers_in_use(db.slow, peppers):
@@ -51,10 +68,10 @@ async def settle_pepper(db: Database, peppers: Peppers) -> None:
 
 @asynccontextmanager
 async def open_store(config: Config, metrics: Metrics, patience: float = 0) -> AsyncIterator[tuple[Database, Peppers]]:
-    peppers = Peppers(config.secrets.peppers)
     async with connect(config, metrics, patience) as db:
         with as_setup_error(db):
             await migrate(db)
+            peppers = await _peppers_for(db, config)
             await settle_pepper(db, peppers)
         yield db, peppers
 
@@ -96,5 +113,5 @@ async def describe_store(config: Config) -> str:
     async with connect(config, Metrics(Clock().wall)) as db:
         with as_setup_error(db):
             if version := await stored_version(db.slow, db.driver.name):
-                await secrets.peppers_in_use(db.slow, Peppers(config.secrets.peppers))
+                await secrets.peppers_in_use(db.slow, await _peppers_for(db, config))
         return f"{db.driver.name} at {db.driver.where}, " + (f"format {version}" if version else "empty")

@@ -1,6 +1,6 @@
 """Tenants: the customers that an API is sold to. The operator changes them, and their owners and admins may look."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass
 
 from sidecar.cache.changes import Changes, Propagation
@@ -31,6 +31,7 @@ class Described:
     tenant: Tenant
     terms: Terms
     suspended: bool
+    plan_name: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,11 @@ async def _describe(queries: Queries, ids: Sequence[str]) -> list[Described]:
     found = (await tenants.among(queries, ids)).values()
     named = await plans.among(queries, {tenant.plan_id for tenant in found})
     suspended = await suspensions.suspended_among(queries, [(tenant_id, "") for tenant_id in ids])
-    return [Described(each, terms_of(each, named.get(each.plan_id)), (each.id, "") in suspended) for each in found]
+    with_plans = ((each, named.get(each.plan_id)) for each in found)
+    return [
+        Described(each, terms_of(each, plan), (each.id, "") in suspended, plan.name or plan.id if plan else None)
+        for each, plan in with_plans
+    ]
 
 
 class Tenants:
@@ -68,6 +73,13 @@ class Tenants:
         (await standing_in(self._db.reads, actor, tenant_id, Permission.TENANTS_READ)).require_tenant_admin()
         [found] = await _describe(self._db.reads, [tenant_id])
         return found, await self._balances.of(found.terms.shared)
+
+    async def names_of(self, actor: Actor, tenant_ids: Iterable[str | None]) -> dict[str, str]:
+        """Of those that have one, as far as an operator may read them."""
+        may_read = actor.is_operator and actor.may(Permission.TENANTS_READ)
+        ids = {each for each in tenant_ids if each and may_read and actor.reaches(each)}
+        found = await tenants.among(self._db.reads, ids) if ids else {}
+        return {tenant.id: tenant.name for tenant in found.values() if tenant.name}
 
     async def _candidates(self, wanted: TenantFilter, after: str) -> tuple[list[str], str | None]:
         reads, step = self._db.reads, _TENANTS_PER_PIECE

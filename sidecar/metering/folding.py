@@ -10,7 +10,7 @@ from typing import TypeVar
 from sidecar.core.errors import Code, Unavailable
 from sidecar.core.limits import REQUESTS
 from sidecar.core.times import MINUTE, SECOND
-from sidecar.store import chores, fleet, journal, meters, usage
+from sidecar.store import chores, fleet, journal, meters, traffic, usage
 from sidecar.store.database import Database, cause_of
 from sidecar.store.driver import Queries, RowFault, as_rows
 
@@ -29,6 +29,7 @@ class _Sums:
         self._addresses: dict[str, tuple[int, str]] = {}
         self._amounts = Counter[meters.Place]()
         self._outcomes = Counter[tuple[str, int, str]]()
+        self._traffic = Counter[tuple[str, int, str]]()
 
     def __len__(self) -> int:
         return len(self._allowed)
@@ -45,11 +46,14 @@ class _Sums:
                 if isinstance(others, dict):
                     self._amounts.update({(tenant_id, hour, key_id, meter): n for meter, n in others.items()})
                 if isinstance(refused, dict):
-                    self._outcomes.update({(key_id, hour, code): n for code, n in refused.items()})
+                    self._outcomes.update({(key_id, hour, code): n for code, n in refused.items() if key_id})
+                    self._traffic.update({(tenant_id, hour, code): n for code, n in refused.items()})
 
     async def write(self, tx: Queries) -> None:
         calls, totals = {}, dict[str, tuple[int, int]]()
         for (tenant_id, hour, key_id), (allowed, last, requests) in self._allowed.items():
+            if allowed:
+                self._traffic[tenant_id, hour, Code.VALID] += allowed
             if allowed and key_id:
                 self._outcomes[key_id, hour, Code.VALID] += allowed
                 count, last_at = totals.get(key_id, (0, 0))
@@ -62,6 +66,7 @@ class _Sums:
         if self._addresses:
             await usage.note_addresses(tx, self._addresses)
         await meters.add(tx, self._amounts, calls)
+        await traffic.add(tx, self._traffic)
 
 
 def _in_groups(sized: Iterable[tuple[T, int]], most: int) -> Iterator[list[T]]:
@@ -108,6 +113,12 @@ class Folder:
                     await asyncio.sleep(0.02)  # lets other processes have the write lock
         if failure:
             raise failure
+
+    async def fold_if_little(self) -> None:
+        """For a reader who can do with totals that are a minute old, and should not wait long for newer ones."""
+        with suppress(Unavailable):
+            if sum((await journal.shards_in_use(self._db.folds)).values()) <= _TALLIES_AT_ONCE // 5:
+                await self.fold()
 
     async def _fold_if_due(self) -> None:
         # Version 0.1 reads only the totals.

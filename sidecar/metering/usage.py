@@ -81,7 +81,6 @@ class Usage:
                 meters[meter] = amount
 
     def refuse(self, record: Record, code: Code, now: float) -> None:
-        """For a record that has a key."""
         tally = self._tally(record, now)
         refused = tally.refused = tally.refused or {}
         refused[code] = refused.get(code, 0) + 1

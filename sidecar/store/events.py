@@ -4,6 +4,7 @@ import json
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
+from typing import Any
 
 from sidecar.core.ids import first_id_at
 from sidecar.core.records import Event
@@ -18,6 +19,7 @@ _OTHER_COLUMNS = f"""{", ".join(f"e.{name}" for name in _NAMES[1:])}, CASE WHEN 
     THEN (SELECT name FROM sidecar.operators o WHERE o.id = e.actor_id) END, e.details"""
 _INDEXED = (("key_id",), ("tenant_id", "user_id"), ("tenant_id",), ("event",))
 _EVENTS_PER_PIECE = 100
+_USER_NAME = "userName"
 # In ASCII, which a database of any encoding holds: details are whatever a client sent.
 _as_ascii = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -28,15 +30,21 @@ class EventFilter:
     key_id: str | None = None
     user_id: str | None = None
     event: str | None = None
+    actor_id: str | None = None
     since: int | None = None
     tenants: Collection[str] | None = None  # only theirs
+
+
+def _stored_details(event: Event) -> Mapping[str, Any]:
+    """Nothing else remembers a user's name."""
+    return {**event.details, _USER_NAME: event.actor_name} if event.actor_name else event.details
 
 
 async def insert(tx: Queries, events: Iterable[Event]) -> None:
     await tx.fetch(
         """INSERT INTO sidecar.events SELECT * FROM ROWS($1: id TEXT, at BIGINT, event TEXT, tenant_id TEXT,
            key_id TEXT, user_id TEXT, actor_type TEXT, actor_id TEXT, details TEXT) AS r""",
-        as_rows((*_values(event), _as_ascii(event.details)) for event in events),
+        as_rows((*_values(event), _as_ascii(_stored_details(event))) for event in events),
     )
 
 
@@ -45,7 +53,8 @@ def _event(row: Row) -> Event:
         details = read_object(row[-1])
     except SPOILT:
         details = {"damaged": True}
-    return Event(**dict(zip(_NAMES, row, strict=False)), actor_name=row[-2], details=details)
+    name = row[-2] or details.pop(_USER_NAME, None)
+    return Event(**dict(zip(_NAMES, row, strict=False)), actor_name=name, details=details)
 
 
 async def among(queries: Queries, ids: list[str]) -> list[Event]:
@@ -74,7 +83,7 @@ async def pieces(
     queries: Queries, wanted: EventFilter, expected: int, before: str | None = None
 ) -> AsyncIterator[list[Event]]:
     """Newest first, a few at a time."""
-    given = {name: value for name in _NAMES[2:6] if (value := getattr(wanted, name)) is not None}
+    given = {name: value for name in (*_NAMES[2:6], "actor_id") if (value := getattr(wanted, name)) is not None}
     narrowest = next((names for names in _INDEXED if given.keys() >= set(names)), ())
     indexed: list[scans.Piece] = [(f"{name} = ?", given.pop(name)) for name in narrowest]
     indexed.append(("id >= ?", None if wanted.since is None else first_id_at(ID_PREFIX, wanted.since)))

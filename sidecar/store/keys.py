@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from sidecar.core.ids import first_id_at
-from sidecar.core.limits import Limit
+from sidecar.core.limits import FOREVER, Limit
 from sidecar.core.principals import Rank
 from sidecar.core.records import Key, Status
 from sidecar.store import scans, usage
@@ -33,6 +33,12 @@ _READERS: dict[str, Callable[[str], Any]] = {
 }
 _SIZE = " + ".join(f"octet_length(k.{name})" for name in _READERS)
 _ORDER = ("k.created_at", "k.id")
+ORDERS = {
+    "name": "k.folded_name",
+    "created": "k.created_at",
+    "used": "COALESCE((SELECT last_used_at FROM sidecar.usage_totals u WHERE u.key_id = k.id), 0)",
+    "expires": f"COALESCE(k.expires_at, {FOREVER})",
+}
 _KEYS_PER_PIECE = 200
 _BYTES_PER_PIECE = 100_000
 _NUMBERS = ("disabled_rank", "disabled_by_user", "key_version", "expires_at", "created_at", "updated_at", "revoked_at")
@@ -188,6 +194,27 @@ async def pieces(
     async for found in scans.newest_first(queries, *scan, before, min(expected, _KEYS_PER_PIECE)):
         for ids in _within_size(found):
             yield await among(queries, ids)
+
+
+async def newest_with(queries: Queries, wanted: KeyFilter, now: int, order: str, most: int) -> list[tuple[Any, str]]:
+    """Up to `most` of the newest keys: what each is sorted by in one of ORDERS, and its id."""
+    found: list[tuple[Any, str]] = []
+    scan = ("sidecar.keys k", _ORDER, ORDERS[order], [_indexed(wanted)], list(_filters(wanted, now)))
+    async for rows in scans.newest_first(queries, *scan, None, min(most, 2000)):
+        found += ((row[2], row[1]) for row in rows)
+        if len(found) >= most:
+            break
+    return found[:most]
+
+
+async def next_to_expire(queries: Queries, wanted: KeyFilter, since: int, until: int, count: int) -> list[Key]:
+    where = scans.where_all([("k.expires_at > ? AND k.expires_at <= ?", since, until), _indexed(wanted)])
+    rows = await queries.fetch(
+        f"""SELECT k.id FROM sidecar.keys k WHERE {_NOT_REVOKED} || '' = 'active' AND {PUBLISHED}{where.sql}
+            ORDER BY k.expires_at, k.id LIMIT {count:d}""",
+        *where.args,
+    )
+    return await among(queries, [row[0] for row in rows])
 
 
 async def unrevoked_ids(

@@ -38,6 +38,8 @@ async def prune(queries: Queries, now: int, kept: Retention) -> dict[str, int]:
         # After usage_hours, whose calls would otherwise look as if no meter had counted them.
         ("meter_hours", "tenant_id, starts_at, key_id, meter", "starts_at < $1", now - kept.usage - HOUR),
         ("meter_days", "tenant_id, starts_at, key_id, meter", "starts_at < $1", now - kept.daily_usage - DAY),
+        ("traffic_hours", "hour, code", "hour < $1", now - kept.usage - HOUR),
+        ("traffic_days", "day, tenant_id", "day < $1", now - 3 * DAY),
         ("charges", "tenant_id, id", "at < $1", now - DAY - HOUR),
         ("events", "id", f"id < $1 AND NOT {_IN_THE_FEED}", first_kept),
         ("notices", "id", "kept_until < $1", now),

@@ -37,6 +37,10 @@ async def peppers_in_use(queries: Queries, held: Peppers) -> dict[int, Pepper]:
     return {version: held.named(pepper_id, version) for version, pepper_id in rows}
 
 
+async def pepper_ids(queries: Queries) -> set[str]:
+    return {row[0] for row in await queries.fetch("SELECT pepper_id FROM sidecar.peppers")}
+
+
 async def writing_pepper(tx: Queries, held: Peppers) -> StorePepper:
     """Ask in the transaction that writes, holding the change lock, so that no row slips in behind a rehash."""
     in_use = await peppers_in_use(tx, held)

@@ -34,6 +34,8 @@ KEPT = {
     "charges": ("tenant_id", "id"),
     "debits": ("id",),
     "usage_journal": ("shard", "first_key", "id"),
+    "traffic_hours": ("hour", "code"),
+    "traffic_days": ("day", "tenant_id"),
     "meter_hours": ("tenant_id", "starts_at", "key_id", "meter"),
     "meter_days": ("tenant_id", "starts_at", "key_id", "meter"),
 }

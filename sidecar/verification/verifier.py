@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from sidecar.clock import Clock
-from sidecar.core.credentials import Credential, Kind
+from sidecar.core.credentials import Credential, Kind, bearer
 from sidecar.core.decision import Facts, decide
 from sidecar.core.errors import INVALID_KEY, MISSING_KEY, Code, Denial, Unavailable
 from sidecar.core.limits import REQUESTS, Bound, Costs, Quota
-from sidecar.core.records import Record
+from sidecar.core.principals import Principal
+from sidecar.core.records import Record, Status
 from sidecar.metering.balances import Balances
 from sidecar.metering.limiter import Limiter
 from sidecar.metering.usage import Usage
@@ -18,6 +19,13 @@ from sidecar.verification.finder import Finder
 Verdict = tuple[Record | Denial, Quota | None]
 Gate = Callable[[Record], Record | Denial]
 """A route's own check, run once the decision has passed and before anything is spent."""
+
+_NOBODY = Record(Principal.INTEGRATION, Status.REVOKED)
+_NOT_A_KEY = Denial(Code.INVALID_KEY, {"reason": "this is a JWT: send it in `token`, not `key`, or as a bearer token"})
+
+
+def _unknown(credential: Credential) -> Denial:
+    return _NOT_A_KEY if credential[0] is Kind.KEY and bearer(credential[1])[0] is Kind.TOKEN else INVALID_KEY
 
 
 def _over_limit(quota: Quota) -> Denial:
@@ -41,10 +49,7 @@ class Verifier:
     async def verify(self, credential: Credential, facts: Facts, gate: Gate | None = None) -> Verdict:
         record = await self._find(credential, facts)
         if record is None or (facts.among is not None and record.tenant_id not in facts.among):
-            if credential[0] is Kind.NONE:
-                return MISSING_KEY, None
-            self._denials.note(credential, None, Code.INVALID_KEY, facts.address)
-            return INVALID_KEY, None
+            return self._stranger(credential, facts), None
         now = self._wall() * 1000
         outcome = decide(record, facts, now)
         if gate is not None and outcome is record:
@@ -60,11 +65,19 @@ class Verifier:
                 quota = await self._look(bounds, now)
         if isinstance(outcome, Denial):
             self._denials.note(credential, record, outcome.code, facts.address)
-            if record.key_id is not None:
+            if record.tenant_id is not None:
                 self._usage.refuse(record, outcome.code, now)
         elif record.tenant_id is not None:
             self._usage.allow(record, facts, now)
         return outcome, quota
+
+    def _stranger(self, credential: Credential, facts: Facts) -> Denial:
+        denial = MISSING_KEY if credential[0] is Kind.NONE else _unknown(credential)
+        if denial is not MISSING_KEY:
+            self._denials.note(credential, None, denial.code, facts.address)
+        if facts.cost is not None:  # a request to the API, and not to us
+            self._usage.refuse(_NOBODY, denial.code, self._wall() * 1000)
+        return denial
 
     async def _look(self, bounds: Sequence[Bound], now: float) -> Quota | None:
         """For an answer that does not depend on the limits, and so must not fail for them."""
@@ -89,7 +102,7 @@ class Verifier:
         """The credential's record and why a request would be refused. Nothing is spent or counted."""
         record = await self._find(credential, facts)
         if record is None or (facts.among is not None and record.tenant_id not in facts.among):
-            return None, INVALID_KEY
+            return None, _unknown(credential)
         outcome = decide(record, facts, self._wall() * 1000)
         if isinstance(outcome, Denial):
             return record, outcome

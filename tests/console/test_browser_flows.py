@@ -93,9 +93,11 @@ async def test_the_operator_finds_out_why_a_key_is_refused(page, sidecar):
         await press(page, "Check")
         await says(page, verdict)
     await press(page, "Audit log")
-    await expect(page.locator("tbody th")).to_have_text(["Tenant resumed", "Tenant suspended", "Key created"])
+    done = ["resumed the tenant acme", "suspended the tenant acme", "signed in to the console"]
+    done += ["made a sign-in link for an operator", "created the key test"]
+    await expect(page.locator(".sentence")).to_have_text([f"The operator {what}." for what in done])
     await page.get_by_label("Event", exact=True).select_option("Key created")
-    await expect(page.locator("tbody th")).to_have_text(["Key created"])
+    await expect(page.locator(".sentence")).to_have_text(["The operator created the key test."])
     await press(page, "Fleet")
     await expect(page.locator("tr", has_text="In step")).to_contain_text(str(sidecar.process.pid))
 
@@ -107,7 +109,7 @@ async def test_searching_filtering_and_paging(page, sidecar):
     page.on("request", lambda request: asked.append(request.url))
     await enter(page, sidecar.api)
 
-    await press(page, "Next")
+    await press(page, "API keys", "Next")
     await expect(names).to_have_text(["key 01", "key 00"])
     await press(page, "Previous")
     await expect(names).to_have_count(25)
@@ -131,7 +133,9 @@ async def test_a_tenants_admin_manages_that_tenant_alone(page, sidecar):
     await api.create(name="Foreign", tenantId="initech")
     await enter(page, api, guest("u1", "org:Admin", {"id": "globex"}))
     await expect(page.locator("tbody th a")).to_have_text(["Colleague's"])
-    await expect(page.locator("header nav a")).to_have_text(["API keys", "API access", "Audit log", "Suspensions"])
+    await expect(page.locator("header nav a")).to_have_text(
+        ["API keys", "API access", "Plan and usage", "Audit log", "Suspensions"]
+    )
 
     await press(page, "Create key")
     await expect(page.get_by_label("Limit 1")).to_have_count(0)

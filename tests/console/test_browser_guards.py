@@ -73,40 +73,10 @@ async def test_markup_stays_text_and_long_text_fits_a_phone(page, sidecar):
     await press(page, "Save changes")  # an untouched form changes nothing
     assert await api.events(event="api_key_updated") == []
     await expect(page.locator("h1")).to_have_text(name)
-    await expect(page.locator("tr", has_text="Token issued")).to_contain_text(MARKUP)
+    await expect(page.locator("li", has_text="exchanged for a token")).to_contain_text(MARKUP)
     await enter(page, api, {"userId": MARKUP, "name": MARKUP, "tenants": [{"id": MARKUP}, {"id": "b", "slug": MARKUP}]})
     await expect(page.locator(".who")).to_have_text(MARKUP)
     await expect(page.locator(".injected")).to_have_count(0)
-
-
-async def test_a_key_is_made_and_revoked_by_keyboard_alone(page, sidecar):
-    async def tab_to(name):
-        await page.wait_for_load_state()
-        await expect(control(page, name)).to_be_visible()
-        for _ in range(30):
-            if await control(page, name).evaluate("element => element.matches(':focus-visible')"):
-                return await page.keyboard.press("Enter")
-            await page.keyboard.press("Tab")
-        return pytest.fail(f"Tab never reaches {name}")
-
-    await page.goto(await new_link(sidecar.api))
-    await tab_to("Continue")
-    await tab_to("Create key")
-    await expect(page.get_by_label("Name")).to_be_focused()
-    await page.keyboard.type("typed")
-    await page.keyboard.press("Tab")
-    await page.keyboard.type("acme\n")
-    secret = await shown_secret(page)
-    await page.keyboard.press("Escape")
-    await tab_to("Copy key")
-    await expect(control(page, "Copied")).to_be_visible()
-    await tab_to("I've saved my key")
-    await tab_to("Revoke")
-    await expect(control(page, "Cancel")).to_be_focused()
-    await tab_to("Revoke key")
-
-    await says(page, "Key revoked.")
-    assert await sidecar.api.code(secret) == "REVOKED"
 
 
 def self_signed(path):

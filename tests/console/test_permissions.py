@@ -19,6 +19,30 @@ ACTIONS = ("enable", "disable", "rotate", "revoke", "delete")
 MATRIX = {
     "GET /console": "303 303 303 303",
     "GET /console/": "303 303 303 303",
+    **dict.fromkeys(
+        (f"GET /console/{path}" for path in ("overview", "tenants", "tenant/edit", "plans", "plan", "operators")),
+        "200 403 403 403",
+    ),
+    **dict.fromkeys(
+        (f"GET /console/{path}" for path in ("operators/new", "webhooks", "webhooks/new")), "200 403 403 403"
+    ),
+    "GET /console/tenant": "200 200 403 403",
+    "GET /console/tenant/usage.csv": "200 200 403 403",
+    **dict.fromkeys(
+        (
+            f"POST /console/{path}"
+            for path in ("tenant/edit", "tenant/credits", "plan", "operators/new", "webhooks/new")
+        ),
+        "400 403 403 403",
+    ),
+    "POST /console/plan/delete": "404 403 403 403",
+    "POST /console/operators/{id}/revoke": "404 403 403 403",
+    "GET /console/webhooks/{id}": "404 403 403 403",
+    "GET /console/webhooks/{id}/edit": "404 403 403 403",
+    **{
+        f"POST /console/webhooks/{{id}}/{action}": "404 403 403 403"
+        for action in ("edit", "enable", "disable", "test", "delete")
+    },
     "GET /console/keys": "200 200 303 403",
     "GET /console/access": "303 200 200 403",
     "GET /console/new": "200 200 200 403",
@@ -51,7 +75,8 @@ async def ask(api, name, key, headers):
         "explain": {"secret": key["key"]},
     }
     form = forms.get(path.rpartition("/")[2]) if method == "POST" else None
-    return await api.request(method, path, params={"tenant": "acme"}, data=form, headers=headers)
+    query = {"tenant": "acme"} | ({"id": "none"} if name == "POST /console/plan/delete" else {})
+    return await api.request(method, path, params=query, data=form, headers=headers)
 
 
 async def test_who_may_open_each_page(api):

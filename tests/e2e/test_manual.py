@@ -1,14 +1,19 @@
 """The commands of the pages that need only a local sidecar run as they are written, but for the port."""
 
+import json
+import re
 import subprocess
+import sys
 from pathlib import Path
 
+import httpx
 import pytest
+from mcp import Client, StdioServerParameters
 
 from tests.deploy.wire import Echo, serving
 from tests.support.manual import blocks, page
-from tests.support.processes import COMMAND, Sidecar
-from tests.support.programs import clean_environment, free_port, need
+from tests.support.processes import COMMAND, Sidecar, run_cli
+from tests.support.programs import ROOT, clean_environment, free_port, need
 
 STRICT = 'set -euo pipefail\ncurl() { command curl --fail-with-body "$@"; }\n'
 
@@ -27,6 +32,8 @@ def home(tmp_path_factory):
     ("name", "printed"),
     [
         ("README.md", '["x-auth-tenant", "acme"]'),
+        ("docs/onboarding.md", "start,tenantId"),
+        ("docs/mcp.md", '["x-auth-user", "user_42"]'),
         ("docs/calling.md", '"projectId":"acme"'),
         ("docs/managing-keys.md", "203.0.113.0/24"),
         ("docs/operators.md", "support"),
@@ -38,16 +45,76 @@ def home(tmp_path_factory):
     ],
 )
 def test_a_pages_commands(home, name, printed):
-    directory, url, gateway_port = home
-    need("curl"), need("jq")
     script = "".join(block for block in blocks(page(name), "sh") if not block.startswith("make serve"))
     for block in blocks(page(name), "python"):
         script += f"python - <<END\n{block}print(claims_of('$TOKEN'))\nEND\n"
+
+    assert printed in run(home, STRICT + script.replace('  # {"code"', "|| [ $? = 22 ]  #"))  # a refusal
+
+
+def run(home, script):
+    directory, url, gateway_port = home
+    need("curl"), need("jq")
     environment = clean_environment()
     environment["PATH"] = f"{Path(COMMAND).parent}:{environment['PATH']}"
+    script = script.replace(":8080/", f":{gateway_port}/").replace("http://127.0.0.1:8470", url)
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    done = subprocess.run(["bash", "-c", script], cwd=directory, env=environment, **output)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
 
-    script = script.replace(":8080/", f":{gateway_port}/").replace('  # {"code"', "|| [ $? = 22 ]  #")  # a refusal
-    command = ["bash", "-c", STRICT + script.replace("http://127.0.0.1:8470", url)]
-    done = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
 
-    assert done.returncode == 0 and printed in done.stdout, done.stdout + done.stderr
+def new_key(home, *options):
+    return run_cli({}, "keys", "create", "--tenant", "t", "--name", "n", *options, cwd=home[0]).stdout.strip()
+
+
+def test_the_tutorial_prints_what_it_says(home):
+    text = page("docs/tutorial.md").replace("initech", "newcomer")
+    printed = run(home, "set -eu\n" + "".join(blocks(text, "sh")[2:])).replace("\r", "")
+
+    shown = [line for language in ("json", "http", "text") for line in "".join(blocks(text, language)).splitlines()]
+    assert [line for line in shown if line.lower() not in printed.lower()] == []
+    assert re.findall(r"(?m)^\d{3}$", printed) == ["200", "200", "429", "200"]
+
+
+def test_the_customers_quickstart(home):
+    script = "".join(blocks(page("deploy/customer/quickstart.md"), "sh"))
+    printed = run(
+        home, f"{STRICT}API_KEY={new_key(home)}\n" + script.replace("https://api.example.com", "http://127.0.0.1:8080")
+    )
+
+    assert printed.count('["x-auth-tenant", "t"]') == 2
+
+
+def test_the_postman_collection_runs_and_keeps_to_the_openapi_document(home):
+    collection, document = json.loads(page("deploy/customer/postman.json")), httpx.get(f"{home[1]}/openapi.json").json()
+    variables = {each["key"]: each["value"] for each in collection["variable"]}
+    variables |= {"baseUrl": f"http://127.0.0.1:{home[2]}", "apiKey": new_key(home)}
+
+    def filled(text):
+        return re.sub(r"{{(\w+)}}", lambda name: variables[name[1]], text)
+
+    for item in collection["item"]:
+        request, kept = (
+            item["request"],
+            re.findall(r'set\("(\w+)", pm.response.json\(\).(\w+)', json.dumps(item).replace("\\", "")),
+        )
+        headers = {header["key"]: filled(header["value"]) for header in request["header"]}
+        answer = httpx.request(request["method"], filled(request["url"]), headers=headers).raise_for_status()
+        if (path := request["url"].removeprefix("{{baseUrl}}")) != "{{path}}":
+            operation = document["paths"][path][request["method"].lower()]
+            schema = operation["responses"]["200"]["content"]["application/json"]["schema"]["$ref"].rpartition("/")[2]
+            assert {"apiKey": []} in operation["security"]
+            assert list(headers) == [document["components"]["securitySchemes"]["apiKey"]["name"]]
+            assert {field for _, field in kept} <= document["components"]["schemas"][schema]["properties"].keys()
+        variables |= {name: answer.json()[field] for name, field in kept}
+    assert variables["accessToken"]
+
+
+async def test_the_mcp_server_calls_as_its_user_until_the_key_is_revoked(home):
+    environment = {"API_URL": f"http://127.0.0.1:{home[2]}", "API_KEY": new_key(home, "--user", "u7")}
+    script = str(ROOT / "deploy/examples/mcp-client/server.py")
+    async with Client(StdioServerParameters(command=sys.executable, args=[script], env=environment)) as client:
+        assert '["x-auth-user", "u7"]' in (await client.call_tool("front_page")).content[0].text
+        run_cli({}, "keys", "revoke", "--user", "u7", "--yes", cwd=home[0])
+        assert "REVOKED" in (await client.call_tool("front_page")).content[0].text

@@ -62,4 +62,4 @@ async def back_up(config: Config, path: Path, overwrite: bool, progress: Progres
             raise SetupError(f"{path} is part of the store itself: name another file")
     with drafted(path, overwrite) as file:
         async with open_as_it_is(config) as db:
-            return await _write(db, Peppers(config.secrets.peppers), file, path, progress)
+            return await _write(db, Peppers(config.secrets.possible_peppers), file, path, progress)

@@ -39,7 +39,7 @@ def _reading(config: Config, path: Path, doing: str, progress: Progress) -> Iter
         raise SetupError(f"cannot read {path}: {error.strerror}") from None
     with file:
         size = os.fstat(file.fileno()).st_size
-        reader = BackupReader(file, str(path), Peppers(config.secrets.peppers))
+        reader = BackupReader(file, str(path), Peppers(config.secrets.possible_peppers))
         if reader.header.store_version > max(migrations("sqlite")):
             raise SetupError(f"{path} is from a newer store than this program knows: upgrade it")
         yield reader.header, batches()

@@ -90,6 +90,22 @@ CREATE TABLE sidecar.meter_days (
 ) /* sqlite: WITHOUT ROWID */;
 CREATE INDEX meter_days_by_age ON sidecar.meter_days (starts_at);
 
+-- Calls summed for the console's overview, which then reads as few rows in a large store as in a small one.
+CREATE TABLE sidecar.traffic_hours (
+    hour BIGINT NOT NULL,
+    code TEXT NOT NULL,
+    calls BIGINT NOT NULL,
+    PRIMARY KEY (hour, code)
+) /* sqlite: WITHOUT ROWID */;
+CREATE TABLE sidecar.traffic_days (
+    day BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL,
+    calls BIGINT NOT NULL,
+    refused BIGINT NOT NULL,
+    PRIMARY KEY (day, tenant_id)
+) /* sqlite: WITHOUT ROWID */;
+CREATE INDEX traffic_by_calls ON sidecar.traffic_days (day, calls);
+
 -- Work that one process does for all. Its row is also the lock that the work is done under.
 CREATE TABLE sidecar.chores (
     name TEXT PRIMARY KEY,

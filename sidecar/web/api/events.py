@@ -64,7 +64,7 @@ class FeedPage(Shape):
 def _view(event: Event) -> EventView:
     view = EventView.model_validate(event)
     view.actor = (
-        ActorView(type=event.actor_type, id=event.actor_id, name=event.actor_name) if event.actor_type else None
+        ActorView(type=event.actor_type, id=event.actor_id, name=event.operator_name) if event.actor_type else None
     )
     return view
 

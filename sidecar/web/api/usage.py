@@ -59,11 +59,15 @@ async def _as_csv(found: Listing[Spent]) -> AsyncIterator[bytes]:
         yield "".join(lines).encode()
 
 
+async def csv_of(call: Call, wanted: UsageFilter) -> Streamed[SpentPage]:
+    return Streamed(_as_csv(await call.services.usage_reports.listing(call.actor, wanted, None)), _CSV)
+
+
 async def page(call: Call, query: MeterQuery) -> Streamed[SpentPage]:
     """Read what was spent and charged, by tenant, period, key and meter."""
     wanted = UsageFilter(**query.model_dump(exclude={"limit", "cursor", "format"}, exclude_none=True))
     if query.format == "csv":
-        return Streamed(_as_csv(await call.services.usage_reports.listing(call.actor, wanted, None)), _CSV)
+        return await csv_of(call, wanted)
     found = await call.services.usage_reports.listing(call.actor, wanted, query.limit, query.cursor)
     return streamed_list(
         found, lambda spent: SpentView(**spent._asdict() | {"key_id": spent.key_id or None}), paged=True

@@ -1,4 +1,4 @@
-"""A key's usage, as stacked bars."""
+"""Usage over time, as stacked bars."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -55,7 +55,10 @@ def start_of(period: Period, now: int) -> int:
 
 
 def draw(hours: Mapping[int, Mapping[str, int]], period: Period, now: int) -> Chart:
-    (count, length), start = _BARS[period], start_of(period, now)
+    return draw_bars(hours, start_of(period, now), *_BARS[period])
+
+
+def draw_bars(hours: Mapping[int, Mapping[str, int]], start: int, count: int, length: int) -> Chart:
     buckets: list[Counter[str]] = [Counter() for _ in range(count)]
     for hour, counts in hours.items():
         if hour >= start:  # another replica's clock may be ahead, so the last bar is open-ended

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from sidecar.core.fields import Duration, Model, Name
@@ -10,6 +11,7 @@ from sidecar.management.console_sessions import SentBefore
 from sidecar.management.key_inputs import KeyEdit, Rotation
 from sidecar.management.key_writer import Changed, WithSecret
 from sidecar.web.console import notices
+from sidecar.web.console.key_views import KeySearch
 from sidecar.web.console.pages import go_to, page
 from sidecar.web.http.answers import Answer
 from sidecar.web.http.routing import Call
@@ -21,20 +23,37 @@ class RotationForm(Model):
     expiry: Literal["keep", "never", "30", "90", "365"] = "keep"
 
 
-def _snippets(address: str, secret: str) -> dict[str, str]:
-    target, headers = json.dumps(address), json.dumps({"X-API-Key": secret})
+class FromList(KeySearch):
+    """The list to go back to, as it was filtered."""
+
+    back: Literal["keys", "access"] | None = None
+
+
+def _carrier(sources: Sequence[str], secret: str) -> tuple[str, str]:
+    """The first header that the operator's API takes a key in."""
+    for kind, _, name in (source.partition(":") for source in sources):
+        if kind in ("header", "authorization"):
+            return (name, secret) if kind == "header" else ("Authorization", f"{name} {secret}")
+    return "X-API-Key", secret
+
+
+def _snippets(address: str, header: str, value: str) -> dict[str, str]:
+    target, headers = json.dumps(address), json.dumps({header: value})
     return {
-        "curl": f"curl {shlex.quote(address)} \\\n  -H {shlex.quote(f'X-API-Key: {secret}')}",
+        "curl": f"curl {shlex.quote(address)} \\\n  -H {shlex.quote(f'{header}: {value}')}",
         "Python": "from urllib.request import Request, urlopen\n\n"
         f"headers = {headers}\nrequest = Request({target}, headers=headers)\nprint(urlopen(request).read().decode())",
         "Node.js": f"const headers = {headers};\nconst response = await fetch({target}, {{ headers }});\n"
-        "console.log(await response.json());",
+        "console.log(await response.text());",
     }
 
 
 def reveal(call: Call, made: WithSecret, **values: Any) -> Answer:
     """The answer to the form itself: a redirect would need the secret kept somewhere."""
-    snippets = _snippets(f"{call.services.public_url}/v1/self", made.secret)
+    settings = call.services.settings
+    address, sources = settings.console.example_url, settings.check.credentials
+    carrier = _carrier(sources if address else (), made.secret)
+    snippets = _snippets(address or f"{call.services.public_url}/v1/self", *carrier)
     return page(call, "reveal", key=made.key, secret=made.secret, snippets=snippets, **values)
 
 
@@ -56,8 +75,9 @@ async def disable(call: Call, id: str) -> Answer:
     return _done(call, "disabled", await call.services.key_writer.edit(call.actor, id, KeyEdit(enabled=False)))
 
 
-async def revoke(call: Call, id: str) -> Answer:
-    return _done(call, "revoked", await call.services.key_writer.revoke(call.actor, id))
+async def revoke(call: Call, id: str, query: FromList) -> Answer:
+    done = _done(call, "revoked", await call.services.key_writer.revoke(call.actor, id))
+    return go_to(call, query.back, **query.model_dump(exclude={"back"})) if query.back else done
 
 
 async def delete(call: Call, id: str) -> Answer:

@@ -3,27 +3,41 @@
 from collections.abc import Mapping
 
 from sidecar.core.errors import Code, Refused, bad_request, refusal
+from sidecar.core.operators import Permission
 from sidecar.core.records import Key
+from sidecar.core.scopes import grants
 from sidecar.core.times import DAY, format_time
 from sidecar.management.console_sessions import SentBefore
 from sidecar.management.key_inputs import KeyEdit, NewKey
-from sidecar.management.permissions import Standing
+from sidecar.management.permissions import Standing, require_permission
 from sidecar.web.console import notices
+from sidecar.web.console.forms import CHANGED_MEANWHILE, Typed, beside_field
 from sidecar.web.console.key_actions import reveal
-from sidecar.web.console.key_form import LIMIT_ROWS, Typed, as_typed, beside_field, fields_of, problems_in
+from sidecar.web.console.key_form import as_typed, fields_of, problems_in
 from sidecar.web.console.links import Query
 from sidecar.web.console.offers import offers
 from sidecar.web.console.pages import go_to, page
 from sidecar.web.http.answers import Answer
 from sidecar.web.http.routing import Call
 
-_CHANGED_MEANWHILE = (
-    "This key was changed while you were editing it. Look at it in another tab, or save again to overwrite the change."
-)
-
 
 class NewQuery(Query):
     personal: bool = False
+
+
+def _pickable(call: Call, standing: Standing, key: Key | None, is_personal: bool) -> dict[str, str] | None:
+    """The scopes of the catalogue that the visitor may grant, and any other that the key has."""
+    if not (catalogue := call.services.settings.keys.scopes):
+        return None
+    held = list(standing.scopes)
+    if is_personal and key is None:  # its tenant is picked in the form
+        held += [scope for membership in call.actor.memberships.values() for scope in membership.scopes]
+    pickable = {name: text for name, text in catalogue.items() if grants(held, name)}
+    return pickable | {name: catalogue.get(name, "") for name in (key.scopes if key else ())}
+
+
+def _as_typed(call: Call, key: Key) -> dict[str, str]:
+    return as_typed(key, picks_scopes=bool(call.services.settings.keys.scopes))
 
 
 def _form(
@@ -39,11 +53,12 @@ def _form(
         errors=errors,
         standing=standing,
         settings=call.services.settings.keys,
-        limit_rows=LIMIT_ROWS,
+        catalogue=_pickable(call, standing, key, is_personal=bool(typed.get("userId"))),
     )
 
 
 async def create_page(call: Call, query: NewQuery) -> Answer:
+    require_permission(call.actor, Permission.KEYS_WRITE)
     standing = await call.services.console.standing(call.actor, query.tenant_for(call))
     is_own = standing.only_user or (query.personal and not call.actor.is_operator)
     typed = {"expiry": "90", "tenantId": standing.tenant_id or "", "userId": call.actor.id if is_own else ""}
@@ -57,6 +72,8 @@ async def create(call: Call, form: Typed) -> Answer:
     fields = fields_of(typed)
     if not call.actor.is_operator:  # these were not typed, so blanks around them are part of the id
         fields |= {name: typed.get(name) for name in ("tenantId", "userId")}
+    if services.settings.keys.scopes:  # with none ticked, a personal key must not get all of its user's
+        fields["scopes"] = fields["scopes"] or []
     errors = problems_in(fields) | ({} if fields["tenantId"] else {"tenantId": "Name the tenant that it belongs to."})
     standing = await services.console.standing(call.actor, None if "tenantId" in errors else fields["tenantId"])
     if not errors:
@@ -82,18 +99,20 @@ async def _editable(call: Call, key_id: str) -> tuple[Key, Standing]:
 
 async def edit_page(call: Call, id: str) -> Answer:
     key, standing = await _editable(call, id)
-    return _form(call, standing, as_typed(key), {}, key)
+    return _form(call, standing, _as_typed(call, key), {}, key)
 
 
 async def edit(call: Call, id: str, form: Typed) -> Answer:
     key, standing = await _editable(call, id)
-    typed, stored = form.root, as_typed(key)
+    typed, stored = form.root, _as_typed(call, key)
     if typed.get("seen") != stored["seen"]:  # or an old form would bring back a scope that has been taken away
-        return _form(call, standing, typed | {"seen": stored["seen"]}, {"": _CHANGED_MEANWHILE}, key)
+        return _form(call, standing, typed | {"seen": stored["seen"]}, {"": CHANGED_MEANWHILE}, key)
     fields, before = fields_of(typed, key.scopes), fields_of(stored, key.scopes)
     if errors := problems_in(fields):
         return _form(call, standing, typed, errors, key)
     days = fields.pop("expiresInDays")
+    if sorted(fields["scopes"] or ()) == sorted(key.scopes):  # boxes come in the catalogue's order
+        del fields["scopes"]
     for fixed in ("tenantId", "userId", "prefix", *([] if call.actor.is_operator else ["limits"])):
         del fields[fixed]
     changes = {name: value for name, value in fields.items() if value != before[name]}

@@ -4,7 +4,9 @@ from typing import Literal
 
 from sidecar.core.fields import Name
 from sidecar.core.operators import Permission
+from sidecar.core.principals import Actor, Rank
 from sidecar.core.records import Event, Key, Status
+from sidecar.management.key_reader import MOST_SORTED
 from sidecar.management.permissions import Standing
 from sidecar.store.events import EventFilter
 from sidecar.store.keys import KeyFilter
@@ -23,6 +25,7 @@ class KeySearch(Paged):
     q: Name | None = None
     status: Status | None = None
     kind: Literal["tenant", "personal"] | None = None
+    sort: Literal["name", "-name", "created", "used", "-used", "expires", "-expires"] | None = None
 
 
 class KeyQuery(Query):
@@ -33,23 +36,36 @@ def _entries(key: Key) -> int:
     return len(key.ip_allowlist) + 10 * len(key.allowed_adapters) + len(key.metadata)
 
 
-async def home(call: Call, query: Query) -> Answer:
-    return go_to(call, "keys", tenant=query.tenant)
+def _standing(actor: Actor, key: Key) -> Standing:
+    """For a key that is listed, and so is of a tenant that the visitor is in good standing with."""
+    if membership := actor.memberships.get(key.tenant_id):
+        return Standing(actor, key.tenant_id, membership.rank, membership.scopes)
+    return Standing(actor, key.tenant_id, Rank.OPERATOR, ("*",))
 
 
 async def _listing(call: Call, query: KeySearch, standing: Standing, own: bool) -> Answer:
+    services, actor = call.services, call.actor
     wanted = KeyFilter(
-        tenant_id=standing.tenant_id,
-        user_id=call.actor.id if own else None,
+        tenant_id=None if own else standing.tenant_id,
         personal=None if query.kind is None else query.kind == "personal",
         status=query.status,
         search=query.q and query.q.strip(),
     )
-    listing = await call.services.key_reader.listing(call.actor, wanted, PAGE_SIZE, query.cursor)
+    listing, is_whole = await services.key_reader.page(actor, wanted, query.sort, PAGE_SIZE, query.cursor)
     keys, cursor = await listing.whole(_entries, _MOST_ENTRIES)
-    stopped = await call.services.suspensions.stopped_among(keys)
-    neighbours = query.neighbours(cursor)
-    return page(call, "keys", standing.tenant_id, keys=keys, stopped=stopped, own=own, query=query, pages=neighbours)
+    return page(
+        call,
+        "keys",
+        standing.tenant_id,
+        keys=keys,
+        may={key.id: offers(_standing(actor, key), key) for key in keys},
+        stopped=await services.suspensions.stopped_among(keys),
+        tenant_names=await services.tenants.names_of(actor, (key.tenant_id for key in keys)),
+        own=own,
+        query=query,
+        pages=query.neighbours(cursor),
+        sorted_among=None if is_whole else MOST_SORTED,
+    )
 
 
 async def every(call: Call, query: KeySearch) -> Answer:
@@ -86,4 +102,6 @@ async def show(call: Call, id: str, query: KeyQuery) -> Answer:
         chart=chart.draw(usage.hours, query.period, now),
         limits=usage.limits,
         events=recent,
+        key_names={key.id: key.name},
+        tenant_names=await services.tenants.names_of(call.actor, [key.tenant_id]),
     )

@@ -15,20 +15,28 @@ _TEXTS = {
     "rotated": "Key rotated.",
     "revoked": "Key revoked.",
     "deleted": "Key deleted.",
+    "credited": "Credits added.",
+    "known": "Credits with this reference were added before, so nothing more was added.",
+    "removed": "Deleted.",
+    "dismissed": "Operator revoked.",
+    "tested": "A test event was sent. Its attempt is the first below.",
     "suspended": "Suspended.",
     "resumed": "Resumed.",
-    "repeated": "That form was sent before, so nothing more was done. A key is shown only once: if you missed it, "
-    "rotate it.",
+    "repeated": "That form was sent before, so nothing more was done. A secret is shown only once: if you missed "
+    "it, replace it.",
 }
 
 
 class Notice(NamedTuple):
     text: str
     propagation: Propagation | None
+    is_good: bool
 
 
 def notice_of(name: str, propagation: Propagation | None) -> Notice:
-    return Notice(_TEXTS[name], propagation)
+    return Notice(
+        _TEXTS[name], propagation, propagation.confirmed if propagation else name not in ("repeated", "known")
+    )
 
 
 def _set(call: Call, value: str, seconds: int) -> None:

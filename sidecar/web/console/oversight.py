@@ -1,4 +1,4 @@
-"""The audit log, suspensions, the fleet, and why a key is refused."""
+"""The overview, the audit log, suspensions, the fleet, and why a key is refused."""
 
 from typing import Literal
 
@@ -6,14 +6,15 @@ from sidecar.core.addresses import parse_address
 from sidecar.core.credentials import Kind, bearer
 from sidecar.core.decision import Facts
 from sidecar.core.fields import Model, Name
+from sidecar.core.operators import Permission
 from sidecar.core.principals import Principal
 from sidecar.core.records import EventType
 from sidecar.core.times import parse_duration
-from sidecar.management.permissions import require_principal
+from sidecar.management.permissions import require_permission, require_principal
 from sidecar.store.events import EventFilter
-from sidecar.web.console import notices, wording
-from sidecar.web.console.key_form import Typed, words
-from sidecar.web.console.links import PAGE_SIZE, Paged
+from sidecar.web.console import chart, notices, wording
+from sidecar.web.console.forms import Typed, words
+from sidecar.web.console.links import PAGE_SIZE, Paged, Query
 from sidecar.web.console.pages import go_to, page
 from sidecar.web.http.answers import Answer
 from sidecar.web.http.routing import Call
@@ -23,21 +24,59 @@ _KINDS = [(kind.value, wording.event_name(kind)) for kind in EventType]
 
 class EventSearch(Paged):
     key: Name | None = None
+    by: Name | None = None
     event: EventType | None = None
     within: Literal["1h", "24h", "7d", "30d"] | None = None
+
+
+class OverviewQuery(Query):
+    period: chart.Period = "24h"
 
 
 class SuspensionForm(Model):
     tenant_id: Name
     user_id: Name | None = None
     suspended: bool
+    back: Literal["suspensions", "tenant"] = "suspensions"
+
+
+async def home(call: Call, query: Query) -> Answer:
+    return go_to(call, "overview" if call.actor.is_operator and not query.tenant else "keys", tenant=query.tenant)
+
+
+async def overview(call: Call, query: OverviewQuery) -> Answer:
+    services, actor = call.services, call.actor
+    found = await services.overview.summary(actor, chart.start_of(query.period, call.now))
+    sees_webhooks = actor.may(Permission.WEBHOOKS_WRITE) and actor.may(Permission.EVENTS_READ) and actor.reaches(None)
+    webhooks = await services.webhooks.every(actor) if sees_webhooks else []
+    tenant_ids = [each.tenant_id for part in (found.busiest, found.near, found.expiring) for each in part or ()]
+    return page(
+        call,
+        "overview",
+        found=found,
+        period=query.period,
+        chart=None if found.traffic is None else chart.draw(found.traffic, query.period, call.now),
+        failing=[each for each in webhooks if each.webhook.status in ("failing", "paused")],
+        tenant_names=await services.tenants.names_of(actor, tenant_ids),
+    )
 
 
 async def events(call: Call, query: EventSearch) -> Answer:
     tenant, since = query.tenant_for(call), call.now - parse_duration(query.within) if query.within else None
-    wanted = EventFilter(tenant_id=tenant, key_id=query.key, event=query.event, since=since)
+    wanted = EventFilter(tenant_id=tenant, key_id=query.key, event=query.event, actor_id=query.by, since=since)
     found, cursor = await (await call.services.audit_log.listing(call.actor, wanted, PAGE_SIZE, query.cursor)).whole()
-    return page(call, "events", tenant, events=found, kinds=_KINDS, query=query, pages=query.neighbours(cursor))
+    unnamed = {event.key_id for event in found if event.key_id and "name" not in event.details}
+    return page(
+        call,
+        "events",
+        tenant,
+        events=found,
+        tenant_names=await call.services.tenants.names_of(call.actor, (event.tenant_id for event in found)),
+        key_names=await call.services.key_reader.names_of(call.actor, tenant, list(unnamed)),
+        kinds=_KINDS,
+        query=query,
+        pages=query.neighbours(cursor),
+    )
 
 
 async def suspensions(call: Call, query: Paged) -> Answer:
@@ -52,7 +91,7 @@ async def set_suspended(call: Call, form: SuspensionForm) -> Answer:
         tenant, user = tenant.strip() or tenant, user and (user.strip() or user)
     propagation = await call.services.suspensions.set(call.actor, tenant, user, form.suspended)
     notices.leave(call, "suspended" if form.suspended else "resumed", propagation)
-    return go_to(call, "suspensions", tenant=None if call.actor.is_operator else tenant)
+    return go_to(call, form.back, tenant=None if call.actor.is_operator and form.back != "tenant" else tenant)
 
 
 async def fleet(call: Call) -> Answer:
@@ -61,6 +100,7 @@ async def fleet(call: Call) -> Answer:
 
 async def explain_page(call: Call) -> Answer:
     require_principal(call.actor, Principal.ADMIN)
+    require_permission(call.actor, Permission.KEYS_READ)
     return page(call, "explain", found=None, problems=[])
 
 

@@ -3,11 +3,13 @@
 import secrets
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
+from sidecar.config.console import is_address
 from sidecar.core.errors import Denial
 from sidecar.core.principals import Rank
 from sidecar.core.times import format_time
-from sidecar.web.console import notices, wording
+from sidecar.web.console import branding, forms, notices, sentences, wording
 from sidecar.web.console.assets import version_of
 from sidecar.web.console.links import url
 from sidecar.web.http.admission import SESSION_COOKIE
@@ -19,12 +21,11 @@ if TYPE_CHECKING:
     from jinja2 import Environment
 
 _POLICY = (
-    b"default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-    b"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'{}; connect-src 'self'; "
+    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 _HEADERS = (
     (b"content-type", b"text/html; charset=utf-8"),
-    (b"content-security-policy", _POLICY),
     (b"x-content-type-options", b"nosniff"),
     (b"cross-origin-opener-policy", b"same-origin"),
     # Not `no-referrer`, under which browsers send `Origin: null` with our own forms.
@@ -45,13 +46,14 @@ def _templates() -> "Environment":
         auto_reload=False,
     )
     templates.filters.update(rfc3339=format_time, number="{:,}".format)
+    templates.globals.update(sentences=sentences, forms=forms, urlsplit=urlsplit, is_address=is_address)
     templates.globals.update(say=wording, version_of=version_of, new_form_id=secrets.token_urlsafe, Rank=Rank)
     return templates
 
 
 def page(call: Call, template: str, tenant: str | None = None, status: int = 200, **values: Any) -> Answer:
     """`tenant` is the one that the page is about, which decides what a user's navigation offers."""
-    actor = call.caller
+    actor, brand = call.caller, call.services.settings.console
     membership = actor and (actor.membership(tenant) or next(iter(actor.memberships.values()), None))
     frame = {
         "url": partial(url, call),
@@ -62,11 +64,15 @@ def page(call: Call, template: str, tenant: str | None = None, status: int = 200
         "picked": membership.tenant_id if actor and membership and len(actor.memberships) > 1 else None,
         "has_session": bool(cookie_values(call.headers, SESSION_COOKIE)),
         "notice": notices.collect(call),
+        "brand": brand,
+        "tenant_names": {},
+        "key_names": {},
         "typed": {},
         "errors": {},
     }
     body = _templates().get_template(f"{template}.html").render(frame | values).encode(errors="replace")
-    return status, _HEADERS, body
+    policy = _POLICY.format(branding.logo_origin(brand)).encode()
+    return status, (*_HEADERS, (b"content-security-policy", policy)), body
 
 
 def go_to(call: Call, *segments: str, **query: Any) -> Answer:

@@ -2,7 +2,20 @@
 
 from functools import partial
 
-from sidecar.web.console import assets, key_actions, key_editing, key_views, oversight, pages, signing_in
+from sidecar.web.console import (
+    assets,
+    key_actions,
+    key_editing,
+    key_views,
+    operators,
+    oversight,
+    pages,
+    plans,
+    signing_in,
+    tenant_editing,
+    tenant_views,
+    webhooks,
+)
 from sidecar.web.http.routing import Access, Route
 
 _page = partial(Route, media_type="text/html", error_page=pages.error_page)
@@ -15,8 +28,9 @@ CONSOLE_ROUTES = (
     _page("GET", "/console/link", Access.OPEN, signing_in.link_page),
     _page("POST", "/console/link", Access.SIGN_IN, signing_in.by_link),
     _page("POST", "/console/sign-out", Access.SIGN_IN, signing_in.sign_out),
-    _page("GET", "/console", Access.CONSOLE, key_views.home),
-    _page("GET", "/console/", Access.CONSOLE, key_views.home),
+    _page("GET", "/console", Access.CONSOLE, oversight.home),
+    _page("GET", "/console/", Access.CONSOLE, oversight.home),
+    _page("GET", "/console/overview", Access.CONSOLE, oversight.overview),
     _page("GET", "/console/keys", Access.CONSOLE, key_views.every),
     _page("GET", "/console/access", Access.CONSOLE, key_views.personal),
     _page("GET", "/console/new", Access.CONSOLE, key_editing.create_page),
@@ -28,6 +42,30 @@ CONSOLE_ROUTES = (
         _page(method, f"/console/keys/{{id}}/{action.__name__}", Access.CONSOLE, handler)
         for action in _ACTIONS
         for method, handler in (("POST", action), ("GET", key_actions.back_to_key))
+    ),
+    # A tenant's or a plan's id is in the query, since a browser would take `..` out of a path.
+    _page("GET", "/console/tenants", Access.CONSOLE, tenant_views.every),
+    _page("GET", "/console/tenant", Access.CONSOLE, tenant_views.show),
+    _page("GET", "/console/tenant/usage.csv", Access.CONSOLE, tenant_views.download),
+    _page("GET", "/console/tenant/edit", Access.CONSOLE, tenant_editing.edit_page),
+    _page("POST", "/console/tenant/edit", Access.CONSOLE, tenant_editing.edit),
+    _page("POST", "/console/tenant/credits", Access.CONSOLE, tenant_editing.add_credits),
+    _page("GET", "/console/plans", Access.CONSOLE, plans.every),
+    _page("GET", "/console/plan", Access.CONSOLE, plans.edit_page),
+    _page("POST", "/console/plan", Access.CONSOLE, plans.save),
+    _page("POST", "/console/plan/delete", Access.CONSOLE, plans.delete),
+    _page("GET", "/console/operators", Access.CONSOLE, operators.every),
+    _page("GET", "/console/operators/new", Access.CONSOLE, operators.create_page),
+    _page("POST", "/console/operators/new", Access.CONSOLE, operators.create),
+    _page("POST", "/console/operators/{id}/revoke", Access.CONSOLE, operators.revoke),
+    _page("GET", "/console/webhooks", Access.CONSOLE, webhooks.every),
+    _page("GET", "/console/webhooks/new", Access.CONSOLE, webhooks.create_page),
+    _page("POST", "/console/webhooks/new", Access.CONSOLE, webhooks.create),
+    _page("GET", "/console/webhooks/{id}", Access.CONSOLE, webhooks.show),
+    _page("GET", "/console/webhooks/{id}/edit", Access.CONSOLE, webhooks.edit_page),
+    *(
+        _page("POST", f"/console/webhooks/{{id}}/{action.__name__}", Access.CONSOLE, action)
+        for action in (webhooks.edit, webhooks.enable, webhooks.disable, webhooks.test, webhooks.delete)
     ),
     _page("GET", "/console/events", Access.CONSOLE, oversight.events),
     _page("GET", "/console/suspensions", Access.CONSOLE, oversight.suspensions),

@@ -5,7 +5,8 @@ from typing import Any
 
 from pydantic.alias_generators import to_snake
 
-from sidecar.core.records import Event, EventType, Key, Status
+from sidecar.core.limits import Limit
+from sidecar.core.records import EventType, Key, Status
 from sidecar.core.times import DAY, HOUR, MINUTE, format_time, parse_time, to_datetime
 
 _EXPIRES_SOON = 14 * DAY
@@ -25,6 +26,7 @@ WINDOWS = {
 LIMIT_KINDS = {"": "fixed", "sliding": "sliding", "soft": "soft", "sliding soft": "sliding and soft"}
 _OUTCOMES = {
     "VALID": "Allowed",
+    "MISSING_KEY": "No key",
     "INVALID_KEY": "Invalid key",
     "IP_DENIED": "Address not allowed",
     "PRINCIPAL_DENIED": "Wrong kind of caller",
@@ -45,6 +47,23 @@ ADVICE = {
     "ADAPTER_DENIED": "Add the adapter to those that the key allows.",
     "RATE_LIMITED": "One of its limits, or of its tenant's, is used up. Wait for it to reset, or raise it.",
 }
+PERMISSIONS = {
+    "keys:read": "See keys and their usage",
+    "keys:revoke": "Revoke and disable keys",
+    "keys:write": "Create, change, rotate and revoke keys",
+    "tenants:read": "See tenants, plans and suspensions",
+    "tenants:write": "Change and suspend tenants, and add credits",
+    "plans:write": "Change plans",
+    "usage:read": "See and export usage",
+    "events:read": "Read the audit log",
+    "status:read": "See the fleet",
+    "operators:write": "Make and revoke operators, within its own rights",
+    "webhooks:write": "Manage webhooks, together with events:read",
+    "console:link": "Make sign-in links",
+    "verify": "Have keys checked, as a service",
+    "charge": "Report charges, as a service",
+    "*": "Everything",
+}
 _EVENTS: dict[str, str] = {EventType.EXCHANGED: "Token issued", EventType.DENIED: "Request refused"}
 
 
@@ -60,18 +79,17 @@ def event_name(event: str) -> str:
     return _EVENTS.get(event) or _sentence(event.removeprefix("api_"))
 
 
-def headline(event: Event) -> str:
-    if event.event == EventType.UPDATED and event.details.get("fields") == ["enabled"]:
-        return "Key disabled" if event.details.get("status") == Status.DISABLED else "Key enabled"
-    return event_name(event.event)
-
-
 def detail_name(name: str) -> str:
     return "Address" if name == "ip" else _sentence(to_snake(name))
 
 
 def window(name: str) -> str:
     return WINDOWS.get(name, f"per {name}")
+
+
+def limit(one: Limit) -> str:
+    kinds = [*(name for name in ("sliding", "soft") if getattr(one, name)), *["for each key"] * (one.per == "key")]
+    return f"{one.limit:,} {one.meter} {window(one.window)}" + (f" ({', '.join(kinds)})" if kinds else "")
 
 
 def date(ms: int) -> str:
@@ -111,6 +129,8 @@ def marks(key: Key, now: int) -> dict[str, str]:
     if key.status_at(now) is not Status.ACTIVE:
         return {}
     found = {}
+    if ends_at := key.grace_at(now):
+        found["Overlap"] = f"It was rotated, and the old key works too until {moment(ends_at)}."
     if key.expires_at is not None and key.expires_at - now <= _EXPIRES_SOON:
         found["Expires soon"] = f"It stops working {relative(key.expires_at, now)}."
     # A key does not hold when it was rotated, but that was no later than its last change.

@@ -20,7 +20,7 @@ M = TypeVar("M", bound=BaseModel)
 
 MAX_BODY = 256 * 1024
 MAX_NESTING = 16
-_MOST_FIELDS = 100
+_MOST_FIELDS = 200
 _ARRAY, _OBJECT = b"[{"
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _AS_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")

@@ -15,6 +15,7 @@ from sidecar.management.key_writer import KeyWriter
 from sidecar.management.mass_revoking import MassRevoker
 from sidecar.management.operations import Operations
 from sidecar.management.operators import Operators
+from sidecar.management.overview import Overview
 from sidecar.management.plans import Plans
 from sidecar.management.self_service import SelfService
 from sidecar.management.suspensions import Suspensions
@@ -62,3 +63,4 @@ class Services:
     console: ConsoleSessions
     audit_log: AuditLog
     operations: Operations
+    overview: Overview

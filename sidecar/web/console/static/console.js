@@ -46,7 +46,7 @@ const onClick = {
   "[data-open]": (button) => document.getElementById(button.dataset.open).showModal(),
   "[data-close]": (button) => button.closest("dialog").close(),
   ".linked tbody tr": (row, event) => {
-    if (!event.target.closest("a") && getSelection().isCollapsed) row.querySelector("a").click();
+    if (!event.target.closest("a, button") && getSelection().isCollapsed) row.querySelector("a").click();
   },
 };
 
@@ -69,7 +69,7 @@ let asking, typing;
 
 function addressOf(form) {
   // A pasted key is searched for by its ending, to keep it out of addresses, and so out of history and access logs.
-  const search = form.querySelector("[type=search]");
+  const search = form.querySelector("[type=search]:not([data-any-text])");
   if (search && WHOLE_KEY.test(search.value)) search.value = `...${search.value.trim().slice(-4)}`;
   const address = new URL(form.action);
   address.search = new URLSearchParams([...new FormData(form)].filter(([, value]) => value));

@@ -1,0 +1,67 @@
+"""Operators: the list, making one, and revoking one."""
+
+from collections.abc import Mapping
+
+from sidecar.core.errors import Refused
+from sidecar.core.operators import Permission
+from sidecar.core.principals import Principal
+from sidecar.core.times import DAY, format_time
+from sidecar.management.console_sessions import SentBefore
+from sidecar.management.operators import NewOperator
+from sidecar.management.permissions import require_permission, require_principal
+from sidecar.web.console import forms, notices, wording
+from sidecar.web.console.forms import Typed
+from sidecar.web.console.links import PAGE_SIZE, Paged
+from sidecar.web.console.pages import go_to, page
+from sidecar.web.http.answers import Answer
+from sidecar.web.http.routing import Call
+
+_DAYS = {"30": 30, "90": 90, "365": 365}
+
+
+def _require_right(call: Call) -> None:
+    require_principal(call.actor, Principal.ADMIN)
+    require_permission(call.actor, Permission.OPERATORS_WRITE)
+
+
+def _form(call: Call, typed: Mapping[str, str], errors: Mapping[str, str]) -> Answer:
+    _require_right(call)
+    grantable = {name: text for name, text in wording.PERMISSIONS.items() if call.actor.may(name)}
+    return page(call, "operator_form", status=400 if errors else 200, typed=typed, errors=errors, grantable=grantable)
+
+
+async def every(call: Call, query: Paged) -> Answer:
+    found, cursor = await call.services.operators.listing(call.actor, PAGE_SIZE, query.cursor).whole()
+    return page(call, "operators", operators=found, pages=query.neighbours(cursor))
+
+
+async def create_page(call: Call) -> Answer:
+    return _form(call, {"expiry": "90", "tenants": "\n".join(sorted(call.actor.tenants or ()))}, {})
+
+
+async def create(call: Call, form: Typed) -> Answer:
+    _require_right(call)
+    typed, days = form.root, _DAYS.get(form.root.get("expiry", ""))
+    fields = {
+        "name": typed.get("name", "").strip() or None,
+        "permissions": forms.ticked(typed, "permission"),
+        "tenants": forms.lines(typed.get("tenants", "")) or None,
+        "expiresAt": days and format_time(min(call.now + days * DAY, call.actor.ends_at)),
+    }
+    sound, plainer = {"name": "-", "permissions": ["verify"]}, {"permissions": "Tick at least one."}
+    if not (errors := forms.problems_in(fields, NewOperator, sound, plainer)):
+        try:
+            async with call.services.console.once(typed.get("once", "")):
+                made, token = await call.services.operators.create(call.actor, NewOperator.model_validate(fields))
+            return page(call, "secret", what="token", about=made.name, secret=token, onward=["operators"])
+        except SentBefore:
+            notices.leave(call, "repeated")
+            return go_to(call, "operators")
+        except Refused as refused:
+            errors = forms.beside_field(refused.denial, fields)
+    return _form(call, typed, errors)
+
+
+async def revoke(call: Call, id: str) -> Answer:
+    notices.leave(call, "dismissed", (await call.services.operators.revoke(call.actor, id))[1])
+    return go_to(call, "operators")

@@ -1,0 +1,97 @@
+"""An event as a sentence, and what it changed."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from string import Formatter
+from typing import Any
+
+from sidecar.core.limits import Limit
+from sidecar.core.records import Event, EventType, Status
+from sidecar.core.times import format_duration, parse_time
+from sidecar.web.console import wording
+
+# `by`, `key` and `tenant` are filled in by the page, which links them. The rest come from the event's details.
+_SENTENCES: dict[str, str] = {
+    EventType.CREATED: "{by} created the key {key}.",
+    EventType.UPDATED: "{by} changed the key {key}.",
+    EventType.ROTATED: "{by} rotated the key {key}, with {graceSeconds}.",
+    EventType.REVOKED: "{by} revoked the key {key}.",
+    EventType.DELETED: "{by} deleted the key {key}.",
+    EventType.EXCHANGED: "The key {key} was exchanged for a token, from {ip} (user agent: {userAgent}).",
+    EventType.DENIED: "A request with {key} from {ip} was refused: {code}.",
+    EventType.IMPORTED: "{by} imported {imported} keys.",
+    EventType.IMPORT_UNDONE: "{by} undid an import, which removed {removed} keys.",
+    EventType.EXPIRING: "The key {key} expires on {expiresAt}.",
+    EventType.EXPIRED: "The key {key} expired.",
+    EventType.LIMIT_REACHED: "{owner} reached {percent}% of {limit} {meter} {window}.",
+    EventType.OPERATOR_CREATED: "{by} made the operator {name}, with the permissions {permissions}.",
+    EventType.OPERATOR_REVOKED: "{by} revoked the operator {name}.",
+    EventType.WEBHOOK_CREATED: "{by} added a webhook to {url}.",
+    EventType.WEBHOOK_UPDATED: "{by} changed the webhook {webhookId}.",
+    EventType.WEBHOOK_DELETED: "{by} deleted a webhook to {url}.",
+    EventType.WEBHOOK_PAUSED: "The webhook {webhookId} was paused, after failing for three days.",
+    EventType.CONSOLE_LINK_CREATED: "{by} made a sign-in link for {user}.",
+    EventType.CONSOLE_SIGNED_IN: "{by} signed in to the console.",
+    EventType.PLAN_CREATED: "{by} created the plan {planId}.",
+    EventType.PLAN_UPDATED: "{by} changed the plan {planId}.",
+    EventType.PLAN_DELETED: "{by} deleted the plan {planId}.",
+    EventType.CREDITS_ADDED: "{by} gave {owner} credits for {amount} {meter}.",
+    EventType.TENANT_UPDATED: "{by} changed the tenant {tenant}.",
+    EventType.TENANT_SUSPENDED: "{by} suspended the tenant {tenant}.",
+    EventType.TENANT_RESUMED: "{by} resumed the tenant {tenant}.",
+    EventType.USER_SUSPENDED: "{by} suspended the user {user}.",
+    EventType.USER_RESUMED: "{by} resumed the user {user}.",
+    EventType.SIGNING_KEY_ROTATED: "{by} rotated the key that signs tokens.",
+    EventType.PEPPER_ROTATED: "{by} rotated the pepper.",
+    EventType.PROCESS_DISMISSED: "{by} dismissed the process {processId}.",
+}
+_FIELD_NAMES = {"ipAllowlist": "Addresses", "expiresAt": "Expiry", "maxKeys": "Most keys", "url": "URL"}
+
+
+def _is_switch(event: Event) -> bool:
+    return event.event == EventType.UPDATED and event.details.get("fields") == ["enabled"]
+
+
+def _in_words(name: str, value: Any) -> str:
+    with suppress(TypeError, ValueError, AttributeError):  # details can be anything that SQL has put there
+        if name == "limits" and isinstance(value, list) and value:
+            return "; ".join(wording.limit(Limit(**each)) for each in value)
+        if name == "expiresAt":
+            return "never" if value is None else wording.moment(parse_time(value))
+        if name == "graceSeconds":
+            return f"an overlap of {format_duration(round(value * 1000))}" if value else "no overlap"
+        if name in ("code", "window"):
+            return wording.outcome(value).lower() if name == "code" else wording.window(value)
+    if isinstance(value, int):
+        return ("no", "yes")[value] if isinstance(value, bool) else f"{value:,}"
+    return "none" if value is None or value == {} else wording.plain(value)
+
+
+def parts_of(event: Event) -> Iterator[tuple[str, str, str]]:
+    """Each is plain words, then the name of what follows them, and that as text if it is a detail."""
+    sentence = _SENTENCES.get(event.event, "{by}: {event}.")
+    if _is_switch(event):
+        sentence = sentence.replace(
+            "changed", "disabled" if event.details.get("status") == Status.DISABLED else "enabled"
+        )
+    known: dict[str, Any] = defaultdict(lambda: "?", event.details)
+    known |= {
+        "event": event.event,
+        "user": event.user_id or "an operator",
+        "ip": known.get("ip") or "an unknown address",
+    }
+    for words, name, _, _ in Formatter().parse(sentence.replace("{owner}", "{key}" if event.key_id else "{tenant}")):
+        yield words, name or "", _in_words(name, known[name]) if name else ""
+
+
+def changes_of(event: Event) -> Iterator[tuple[str, str | None, str | None]]:
+    """The field, before and after. Version 0.1 recorded only which fields had changed."""
+    fields, changes = event.details.get("fields"), event.details.get("changes")
+    for name in map(str, fields) if isinstance(fields, list) and not _is_switch(event) else ():
+        change = changes.get(name) if isinstance(changes, dict) else None
+        label = _FIELD_NAMES.get(name) or wording.detail_name(name)
+        if isinstance(change, dict):
+            yield label, _in_words(name, change.get("from")), _in_words(name, change.get("to"))
+        else:
+            yield label, None, None
