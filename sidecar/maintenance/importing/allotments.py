@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 from sidecar.core.fields import Limits, first_problem
 from sidecar.core.limits import MAX_AMOUNT, REQUESTS, Bound, Limit, check_window
 from sidecar.maintenance.importing import cells
-from sidecar.maintenance.importing.records import unpacked
+from sidecar.maintenance.importing.records import is_empty, unpacked
 
 MOST_LIMITS = 8
 _LIMITS = TypeAdapter(Limits)
@@ -57,6 +57,8 @@ def read_limits(cell: Any) -> Allotments:
     """A list as the API takes it, or what a source has made."""
     if isinstance(cell, tuple):
         return cell
+    if is_empty(cell):
+        return ()
     try:
         return tuple(Allotment(spec.as_limit()) for spec in _LIMITS.validate_python(cells.as_data(unpacked(cell))))
     except ValidationError as error:
@@ -66,7 +68,7 @@ def read_limits(cell: Any) -> Allotments:
 
 
 def read_remaining(cell: Any) -> Allotments:
-    return (credits(cells.count(cell)),)
+    return () if is_empty(cell) else (credits(cells.count(cell)),)
 
 
 def read_limit(window: str, cell: Any) -> Allotments:

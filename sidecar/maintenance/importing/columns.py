@@ -43,7 +43,7 @@ FIELDS = {
     "metadata": (),
 }
 UNHASHED_NAMES = ("apikey", "key")
-_STRICTEST_WINS = ("status", "enabled", "disabled", "revoked", "expiresAt", "revokedAt", "limits", "remaining")
+STRICTEST_WINS = ("status", "enabled", "disabled", "revoked", "expiresAt", "revokedAt", "limits", "remaining")
 _BEST_WINS = ("id", "name", "createdAt", "createdBy", "revokedBy")
 _MOST_IGNORED = 200
 _ONE_LIMIT = re.compile(r"limit/(.*)").fullmatch
@@ -63,9 +63,13 @@ _KNOWN: dict[str, tuple[str, int]] = {
 }
 
 
+def field_of(name: str) -> str | None:
+    return _KNOWN.get(plain(name), (None, 0))[0]
+
+
 def _field_named(name: str) -> str | None:
     if (limit := _ONE_LIMIT(name)) is None:
-        return IGNORE if name == IGNORE else _KNOWN.get(plain(name), (None, 0))[0]
+        return IGNORE if name == IGNORE else field_of(name)
     return f"limit/{check_window(limit[1])}"
 
 
@@ -96,6 +100,7 @@ class Columns:
         self.never_seen = dict.fromkeys(self.mapped)
         self._ignored = ignored
         self.key_path = next((column for column, field in self.mapped.items() if field == "hashedKey"), "")
+        self.is_nested = "." in self.key_path
 
     def _mapping_for(self, name: str, names: Sequence[str]) -> str | None:
         """The exact name first, so that `id` and `_id` can be told apart."""
@@ -109,9 +114,7 @@ class Columns:
             return self.mapped[column], -1
         # The fields of the objects around a nested key are read by their own names, the nearest first.
         around, _, own = name.rpartition(".")
-        is_around = "." in self.key_path and (
-            not around or self.key_path.casefold().startswith(f"{around.casefold()}.")
-        )
+        is_around = self.is_nested and (not around or self.key_path.casefold().startswith(f"{around.casefold()}."))
         field, rank = ("id", 1) if name == "_id" else _KNOWN.get(plain(own if is_around else name), (None, 0))
         if not is_around or field is None:
             return field, rank
@@ -134,8 +137,10 @@ class Columns:
             claims.setdefault(field, []).append((rank, index))
         read, unread = [], [index for _, index in claims.get(None, ())]
         for field, rivals in claims.items():
-            if field in _STRICTEST_WINS:
+            if field in STRICTEST_WINS:
                 read += [(index, field) for _, index in rivals]
+            elif field == "metadata" and len(rivals) > 1 and min(rivals)[0] >= 0:  # as `metadata` and `_metadata`
+                unread += [index for _, index in rivals]
             elif field and field != IGNORE:
                 winner, *losers = self._ranked(row, field, rivals)
                 if field == "metadata" and min(rivals)[0] >= 0:  # it is so only by its name, and may hold anything

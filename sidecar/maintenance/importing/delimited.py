@@ -48,6 +48,12 @@ def could_be_header(line: str, score: Callable[[Sequence[str]], int]) -> bool:
     return any(score(_split(line, separator)) for separator in _SEPARATORS)
 
 
+def likely_header(start: str, score: Callable[[Sequence[str]], int]) -> str:
+    """Or all of the first lines, if none of them is one."""
+    head = start.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
+    return "\n".join([line for line in head if could_be_header(line, score)] or head)
+
+
 def _find_header(head: Sequence[str], score: Callable[[Sequence[str]], int]) -> tuple[int, str]:
     """Its index and the separator. The line with the most known columns wins, since a title may read "API key"."""
     best, index, separator = max(

@@ -17,13 +17,16 @@ _BOUNDING = (
 )
 _OPENING = "activ|enabl|valid|status|allow|permi|scope|approv"
 _RESTRICTING = re.compile(f"{_CLOSING}|{_BOUNDING}|{_OPENING}").search
+_HARMLESS = re.compile(
+    "balancer|creditcard|accredit|(?:dis|en)closed|(?:un|c)locked|lifetime(?=request|usage|value|spend)"
+)
 _RESTRICTING_WORDS = frozenset((
     "ip", "ips", "ipv4", "ipv6", "ttl", "exp", "end", "ends", "starts", "state", "live", "hosts", "max", "cap", "left",
     "rpm", "rps", "rph", "rpd", "tpm", "tpd", "qps", "rate", "burst", "models", "acl", "acls", "abilities",
 ))  # fmt: skip
 # What false and 0 mean depends on the name: `deleted` and `rateLimitEnabled` are then off, but `active` is not.
 _OFF_WHEN_ZERO = re.compile(rf"(?:is|was|has)?(?:{_CLOSING})(?:ed|e|led)?|.*(?:{_BOUNDING}|expir).*enabled").fullmatch
-_ON_WHEN_FALSE = re.compile(f"{_OPENING}|state|live|^(?:not|un)").search
+_ON_WHEN_FALSE = re.compile(f"{_OPENING}|state|live|^(?:not|un|never|no(?=limit|expir))|bypass|exempt|ok$").search
 _IS_BOUND = re.compile(_BOUNDING).search
 _WORD = re.compile(r"[A-Z]{2,}s?(?![a-z])|[A-Za-z][a-z0-9]*")
 
@@ -31,10 +34,12 @@ _WORD = re.compile(r"[A-Z]{2,}s?(?![a-z])|[A-Za-z][a-z0-9]*")
 @lru_cache(maxsize=1024)
 def suggests_restriction(name: str) -> bool:
     words = [word.lower() for word in _WORD.findall(name)]
-    own = [word.lower() for word in _WORD.findall(name.rpartition(".")[2])]
-    if own and own[0].startswith(("last", "created", "updated")):  # these tell what happened, like lastUsedIp
+    if words and words[0].startswith(("last", "created", "updated")):  # these tell what happened, like lastUsedIp
         return False
-    return bool(_RESTRICTING(plain(name))) or not _RESTRICTING_WORDS.isdisjoint(words)
+    around, _, own = name.rpartition(".")
+    if around and plain(own).startswith(("last", "created", "updated")):
+        return suggests_restriction(around)
+    return bool(_RESTRICTING(_HARMLESS.sub("", plain(name)))) or not _RESTRICTING_WORDS.isdisjoint(words)
 
 
 def _is_switched_off(name: str, cell: Any) -> bool:

@@ -26,7 +26,7 @@ _MARKER = re.compile(
 )
 _SALTED = {"$2": Scheme.BCRYPT, "$a": Scheme.ARGON2, "pb": Scheme.PBKDF2}
 # Where a gateway's configuration keeps something, or where it fetches a secret from. Anybody could guess these.
-_NOT_A_KEY = re.compile(r"/apisix/|\$(?:env|secret)://|\{vault://|\$\{\{", re.IGNORECASE).match
+_NOT_A_KEY = re.compile(r"^/apisix/|^\$(?:env|secret)://|\{vault://|\$\{\{", re.IGNORECASE).search
 _OTHER_MARKER = re.compile(r"\$?(pbkdf2|scrypt|bcrypt_sha256|md5|sha1)[\w-]{0,10}[$:]")
 _SHA256 = Scheme.SHA256
 _PLAIN_SHA256 = re.compile(r"[0-9a-fA-F]{64}").fullmatch

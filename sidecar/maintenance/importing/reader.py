@@ -34,10 +34,11 @@ def _is_yaml(start: str, columns: Columns) -> bool:
     """A table may have a title like "Exported: today", but then it has a header too."""
     lines = [line for line in start.split("\n", 50)[:50] if line.strip()]
     others = [line for line in lines if not yaml_documents.looks_like_yaml(line)]
+    could_head = [line for line in lines if ": " not in line and (line in others or line.startswith("#"))]
     return (
         bool(lines)
         and lines[0] not in others
-        and not any(delimited.could_be_header(line, columns.score) for line in others if not line.startswith(" "))
+        and not any(delimited.could_be_header(line, columns.score) for line in could_head)
         and all(line.startswith(" ") for line in others)
     )
 

@@ -2,7 +2,8 @@
 
 import re
 
-from sidecar.maintenance.importing.columns import Columns
+from sidecar.maintenance.importing import delimited
+from sidecar.maintenance.importing.columns import Columns, field_of
 from sidecar.maintenance.importing.options import Options
 from sidecar.maintenance.importing.records import plain
 from sidecar.maintenance.importing.report import Problem, Unreadable
@@ -26,14 +27,15 @@ def advice(start: str, is_table: bool, options: Options, columns: Columns) -> Pr
 
     Raises Unreadable where it might show none, and still be misread.
     """
-    header = "\n".join(start.split("\n", 50)[:50])
+    header = delimited.likely_header(start, columns.score) if is_table else ""
     names = set(map(plain, re.findall(r"[\w-]+", header) if is_table else re.findall(r'([\w-]+)"?\s*:', start)))
     for name, source in SOURCES.items():
         for marks, is_misread in source.MARKS.items():
             if names.issuperset(marks.split()):
                 text = f"this looks like an export from {name}, and would be misread as it is: add --from {name}"
-                taken_for_hashes = source.IN_CLEAR and not options.scheme and not any("hash" in n for n in names)
-                if (is_misread or taken_for_hashes) and "." not in columns.key_path:
+                says_which = columns.key_path or any("hash" in n and field_of(n) == "hashedKey" for n in names)
+                is_ours = "." in columns.key_path or (says_which and source.IN_CLEAR)
+                if (is_misread or source.IN_CLEAR) and not is_ours:
                     raise Unreadable(None, text)
                 return Problem(None, None, None, text)
     return None

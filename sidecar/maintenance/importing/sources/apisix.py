@@ -1,16 +1,19 @@
 """Apache APISIX: the Admin API's consumers and credentials, or a standalone apisix.yaml."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sidecar.maintenance.importing.allotments import so_many
 from sidecar.maintenance.importing.guard import suggests_restriction
-from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_object, as_objects
-from sidecar.maintenance.importing.sources.source import Circumstances, NoKey, Record, Source
+from sidecar.maintenance.importing.records import SourceRow
+from sidecar.maintenance.importing.report import Problem, Report
+from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_number, as_object, as_objects
+from sidecar.maintenance.importing.sources.source import Circumstances, NoKey, Read, Record, Source
 
 _CREDENTIAL = re.compile(r"(?:.*/)?([^/]+)/credentials/[^/]+").fullmatch
 _SCOPES = ("routes", "services", "global_rules", "plugin_configs")
+_MAY_REFUSE = ("workflow", "fault-injection", "opa", "forward-auth", "authz-casbin", "authz-keycloak", "mocking")
 _LIMITS_CALLERS = re.compile(r"^limit-|rate-limit|^(?:ip|consumer)-restriction$|^acl$").search
 
 
@@ -29,22 +32,39 @@ def _is_on(config: Any) -> bool:
     return as_object(as_object(config, "plugins").get("_meta"), "_meta").get("disable") is not True
 
 
+def _restricts(name: str) -> bool:
+    return name in _MAY_REFUSE or suggests_restriction(name)
+
+
 def _restrictions(value: Record) -> Record:
     plugins = as_object(value.get("plugins"), "plugins").items()
-    found = {name: config for name, config in plugins if suggests_restriction(name) and _is_on(config)}
+    found = {name: config for name, config in plugins if _restricts(name) and _is_on(config)}
     return {"plugins": found, "group_id": value.get("group_id")}
 
 
 class Apisix(Source):
-    MARKS = {"keyauth createdindex": True, "keyauth username": True, "createdindex modifiedindex value": True}
+    MARKS = {"keyauth createdindex": True, "keyauth username plugins": True, "createdindex modifiedindex value": True}
     SECRETS = ("plugins.key-auth.key",)
     LISTS = ("list", "consumers", *_SCOPES)
     AROUND = ("total",)
-    SURVEYS = True
+    SURVEYS = IN_CLEAR = True
 
     def __init__(self, circumstances: Circumstances) -> None:
         super().__init__(circumstances)
         self._consumers: dict[str, Record | None] = {}  # their restrictions, which their credentials take
+        self._listed = self._total = 0
+
+    def note_around(self, around: Record) -> None:
+        """Each answer has a total, and the pages of one list have the same."""
+        listed = around.get("list")
+        self._listed += len(listed) if isinstance(listed, list) else 0
+        if "total" in around:
+            self._total = max(self._total, int(as_number(around["total"], "total") or 0))
+        self.more_pages = "total" if self._total > self._listed else None
+
+    def rows(self, read: Read, report: Report) -> Iterator[SourceRow | Problem]:
+        self._listed = 0
+        return super().rows(read, report)
 
     def note(self, within: str | None, record: Record) -> None:
         if within not in _SCOPES and isinstance(name := _value_of(record).get("username"), str):

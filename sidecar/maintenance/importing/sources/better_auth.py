@@ -51,5 +51,6 @@ class BetterAuth(Source):
         self._scopes(draft)
         draft.give("tenantId", "referenceId", "userId")
         draft.give("lastUsedAt", "lastRequest")
-        for field in ("id", "name", "enabled", "expiresAt", "createdAt", "metadata"):
+        for field in ("id", "name", "enabled", "expiresAt", "createdAt"):
             draft.give(field, field)
+        draft.give("maybeMetadata", "metadata")

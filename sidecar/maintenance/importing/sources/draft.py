@@ -6,7 +6,7 @@ from typing import Any
 
 from sidecar.maintenance.importing import cells
 from sidecar.maintenance.importing.allotments import Allotment
-from sidecar.maintenance.importing.columns import IGNORE, Columns
+from sidecar.maintenance.importing.columns import IGNORE, STRICTEST_WINS, Columns
 from sidecar.maintenance.importing.moments import ROUNDED, looks_rounded, read_moment
 from sidecar.maintenance.importing.records import SourceRow, as_cell, is_empty, plain, unpacked
 
@@ -69,7 +69,7 @@ class Draft:
         return next((cell for name, _, cell in self._given if _steps(name) == _steps(path)), None)
 
     def put(self, field: str, cell: Any, path: str) -> None:
-        if field not in self._mapped or field == "limits":
+        if field not in self._mapped or field in STRICTEST_WINS:
             self._given.append((path, field, cell))
 
     def give(self, field: str, *paths: str) -> Any:

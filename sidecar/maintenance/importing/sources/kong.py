@@ -47,11 +47,19 @@ class Kong(Source):
         super().__init__(circumstances)
         self._names: dict[str, str] = {}  # by id
         self._plugins: dict[str | None, list[Record]] = defaultdict(list)  # by consumer; None is everybody
+        self._custom_ids: dict[str, str] = {}  # by name
+        self._without_username: set[str] = set()
+        self._workspace: Any = None
 
     def _is_around(self, value: Record) -> bool:
         return not {"username", "custom_id", "key"} & value.keys() and super()._is_around(value)
 
     def note_around(self, around: Record) -> None:
+        if (workspace := around.get("_workspace")) and workspace != (self._workspace or workspace):
+            raise Unfit(
+                "_workspace", "is a second one, with plugins and names of its own: import each from its own file"
+            )
+        self._workspace = self._workspace or workspace
         if "next" in around:
             self.more_pages = "next" if around["next"] else None
 
@@ -60,8 +68,12 @@ class Kong(Source):
             name = self._tenant(record)
             if name and (own_id := _name_in(record.get("id"))):
                 self._names[own_id] = name
-            if name and record.get("plugins") and "keyauth_credentials" not in record:
-                self._plugins[name] += _enabled(record["plugins"])
+            if name and (custom_id := _name_in(record.get("custom_id"))) and custom_id != name:
+                self._custom_ids[name] = custom_id
+            if name and record.get("plugins") and not record.get("keyauth_credentials"):
+                self._plugins[name] += [plugin | {"consumer": name} for plugin in _enabled(record["plugins"])]
+            if name and not record.get("username"):
+                self._without_username.add(name)
         elif within == "plugins":
             for plugin in _enabled([record]):
                 self._plugins[_name_in(plugin.get("consumer"))].append(plugin)
@@ -71,7 +83,8 @@ class Kong(Source):
 
     def _refuse_scoped(self, plugin: Record, scope: str) -> None:
         name = str(plugin.get("name"))[:60]
-        if _LIMITS_CALLERS(name) or (plugin.get("consumer") and _restricts(name)):
+        is_for_some = plugin.get("consumer") or plugin.get("consumer_group") or scope == "consumer_groups"
+        if _LIMITS_CALLERS(name) or (is_for_some and _restricts(name)):
             why = f"is set on one of the {scope.replace('_', ' ')}, which a key's limits cannot follow"
             self.refuse_elsewhere(f"{scope}.plugins.{name}", plugin, why)
 
@@ -83,12 +96,23 @@ class Kong(Source):
             if scopes:
                 self._refuse_scoped(plugin, scopes[0])
             elif _restricts(name):
+                if name in by_name and not {"http", "https"} <= set(
+                    map(str, plugin.get("protocols") or ("http", "https"))
+                ):
+                    why = "takes the place of a wider one for some protocols only"
+                    self.refuse_elsewhere(f"plugins.{name}.protocols", plugin, why)
                 by_name[name] = {"config": plugin.get("config"), "shared": plugin.get("_config"), "enabled": True}
         return by_name
 
     def _key(self, credential: Record, reference: str | None, own_plugins: list[Record]) -> Record:
         name = self._names.get(reference or "", reference)
-        joined = [plugin for each in dict.fromkeys((name, reference)) if each for plugin in self._plugins.get(each, ())]
+        own_plugins = [plugin | {"consumer": name} for plugin in own_plugins]
+        joined = [
+            plugin
+            for each in dict.fromkeys((name, reference, self._custom_ids.get(name or "")))
+            if each
+            for plugin in self._plugins.get(each, ())
+        ]
         plugins = self._plugins_by_name([*self._plugins[None], *joined, *own_plugins])
         return credential | {"consumer": name, "plugins": plugins}
 
@@ -101,6 +125,8 @@ class Kong(Source):
                 for plugin in _enabled(holder.get("plugins")):
                     self._refuse_scoped(plugin, scope)
         elif within == "consumers" or "keyauth_credentials" in record:
+            if _name_in(record.get("username")) in self._without_username:
+                raise Unfit("username", "is also another consumer's custom_id, so the two would be one tenant")
             plugins, reference = _enabled(record.get("plugins")), _name_in(record.get("id"))
             for credential in as_objects(record.get("keyauth_credentials"), "keyauth_credentials"):
                 yield self._key(credential, reference if reference in self._names else self._tenant(record), plugins)

@@ -1,6 +1,7 @@
 """LiteLLM: the table of verification tokens, or the answers of /key/list."""
 
 import json
+import re
 
 from sidecar.maintenance.importing import cells
 from sidecar.maintenance.importing.allotments import credits, so_many
@@ -11,6 +12,9 @@ from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_number
 from sidecar.maintenance.importing.sources.source import NoKey, Record, Source
 
 _FROM_ELSEWHERE = ("budget_id", "object_permission_id", "access_group_ids", "policies")
+# Most of a key's metadata is its owner's own, and these are what LiteLLM acts on.
+_ENFORCED = ("guardrails", "enforced_params")
+_MAY_BE_ENFORCED = re.compile(r"limit|budget|allow|[rt]pm|max_|block|restrict", re.IGNORECASE).search
 
 
 class LiteLlm(Source):
@@ -50,7 +54,7 @@ class LiteLlm(Source):
             raise Unfit("metadata", "expected an object")
         metadata = {}
         for path, name in draft.inside("metadata"):
-            if restriction_in(name, draft.peek(path)):
+            if name in _ENFORCED or (_MAY_BE_ENFORCED(name) and restriction_in(name, draft.peek(path))):
                 draft.refuse(path, "seems to be a limit, which would count for nothing here")
             else:
                 metadata[name] = draft.take(path)
@@ -76,5 +80,7 @@ class LiteLlm(Source):
         self._budget(draft)
         self._models(draft)
         self._metadata(draft)
+        if draft.peek("key_type") in ("read_only", "management"):
+            draft.refuse("key_type", "keeps the key from the models")
         for name in _FROM_ELSEWHERE:
             draft.refuse(name, "brings limits from elsewhere")

@@ -66,6 +66,8 @@ class Unkey(Source):
         draft.give("hashedKey", "hash")
         draft.give("id", "id")
         draft.give("tenantId", "identity_id", "owner_id")
+        if draft.peek("created_at_m") == "0":  # the column's default
+            draft.skip("created_at_m")
         draft.give("createdAt", "created_at_m")
         draft.give("revokedAt", "deleted_at_m")
         window = "1d" if draft.take("refill_day") is None else "month"
