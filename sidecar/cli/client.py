@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 from urllib.parse import quote
 
 import httpx
 
-from sidecar.cli.output import Failure
+from sidecar.cli.output import Failure, printable, say
 from sidecar.config.files import read_text
 from sidecar.config.load import URL_FILE, data_directory
 from sidecar.config.outbound import REQUEST_ERRORS, proxy_for, transport_options
@@ -118,3 +118,10 @@ def every(path: str, most: int | None, **query: Any) -> Iterator[Any]:
         cursor, count = page["nextCursor"], count + len(page["data"])
         if cursor is None or count == most:
             return
+
+
+def warn_of_unknown_tenant(tenant: str) -> None:
+    """Tenants need no creating, so a mistyped id would look like success."""
+    with suppress(Failure):  # the caller may lack the permission to list them
+        if not any(every("/v1/keys", 1, tenantId=tenant)):
+            say(f"warning: the tenant {printable(tenant)} has no keys. Check the id.")

@@ -28,6 +28,7 @@ def without_type_names(command: Any) -> Any:
     for parameter in command.params:
         parameter.get_help_record = _plain_record(parameter)
     for inner in getattr(command, "commands", {}).values():
+        inner.short_help = (inner.help or "").partition("\n")[0].partition(". ")[0].rstrip(".") + "."  # never cut
         without_type_names(inner)
     return command
 

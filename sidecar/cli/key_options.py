@@ -60,7 +60,8 @@ def moment(text: str, flag: str, direction: int) -> str:
             return format_time(int(time.time() * 1000) + direction * parse_duration(duration(text)))
     with suppress(ValueError):
         return format_time(parse_time(text))
-    raise typer.BadParameter("expected a duration like 90d, or a time like 2030-01-31T12:00:00Z", param_hint=flag)
+    problem = "expected a duration like 90d (in units from seconds to weeks), or a time like 2030-01-31T12:00:00Z"
+    raise typer.BadParameter(problem, param_hint=flag)
 
 
 def expiry(text: str | None) -> dict[str, str | None]:

@@ -8,7 +8,7 @@ import typer
 
 from sidecar.cli import credits, leaks
 from sidecar.cli import key_options as options
-from sidecar.cli.client import Forbidden, call, every, segment
+from sidecar.cli.client import Forbidden, call, every, segment, warn_of_unknown_tenant
 from sidecar.cli.key_options import KeyId
 from sidecar.cli.output import (
     AsJson,
@@ -65,6 +65,10 @@ def _confirm(verb: str, key_id: str, consequence: str, yes: bool) -> None:
     return None
 
 
+def _so_many(answer: dict[str, Any]) -> str:
+    return "1 key" if answer["count"] == 1 else f"{answer['count']} keys"
+
+
 def _print_key(key: dict[str, Any]) -> None:
     print_fields(options.with_limit_texts(key).items())
 
@@ -111,7 +115,10 @@ def list_keys(
         "expiresBefore": expires_before and options.moment(expires_before, "--expires-before", 1),
     }
     keys = list(every("/v1/keys", limit, tenantId=tenant, userId=user, status=status, q=search, **times))
-    print_json(keys) if as_json else print_records(keys, _COLUMNS, "No keys.")
+    # What programs read from a pipe keeps its columns.
+    shows_users = sys.stdout.isatty() and any(key["userId"] for key in keys)
+    columns = _COLUMNS | {"USER": "userId"} if shows_users else _COLUMNS
+    print_json(keys) if as_json else print_records(keys, columns, "No keys.")
 
 
 @app.command()
@@ -158,6 +165,8 @@ def rotate(
     key = call("POST", _path(key_id, "/rotate"), {"grace": grace and options.duration(grace)} | options.expiry(expires))
     report_change(f"Rotated {key_id}", key, as_json)
     if not as_json:
+        old = f"works for {grace}" if grace else "has stopped"
+        say(f"The old secret {old}. Save the new one: it is shown only now.")
         print(key["key"])
 
 
@@ -181,13 +190,15 @@ def revoke(
     if key_ids and len(paths) == len(asked) == 1 and not dry_run:
         _confirm("Revoke", key_ids[0], "Nothing brings it back", yes)
         return report_change(f"Revoked {key_ids[0]}", call("POST", paths[0]), as_json)
+    if tenant is not None:
+        warn_of_unknown_tenant(tenant)
     if dry_run or not yes:
         counted = call("POST", "/v1/keys/revoke", asked | {"dryRun": True})
         if dry_run:
-            return print_json(counted) if as_json else print(f"{counted['count']} keys would be revoked.")
-        confirm(f"Revoke {counted['count']} keys? Nothing brings them back.", yes)
+            return print_json(counted) if as_json else print(f"{_so_many(counted)} would be revoked.")
+        confirm(f"Revoke {_so_many(counted)}? Nothing brings them back.", yes)
     answer = call("POST", "/v1/keys/revoke", asked)
-    return report_change(f"Revoked {answer['count']} keys", answer, as_json)
+    return report_change(f"Revoked {_so_many(answer)}", answer, as_json)
 
 
 app.command()(leaks.find)

@@ -65,8 +65,9 @@ app.add_typer(secrets.app, name="secrets")
 
 
 def main() -> None:
+    arguments = [*sys.argv[2:], "--help"] if sys.argv[1:2] == ["help"] else None
     try:
-        helping.without_type_names(typer.main.get_command(app))(prog_name="sidecar")
+        helping.without_type_names(typer.main.get_command(app))(arguments, prog_name="sidecar")
     except (SetupError, Failure) as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, SetupError) else 1)

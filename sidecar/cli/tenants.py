@@ -7,7 +7,7 @@ import typer
 
 from sidecar.cli import credits
 from sidecar.cli import key_options as options
-from sidecar.cli.client import call, every, segment
+from sidecar.cli.client import call, every, segment, warn_of_unknown_tenant
 from sidecar.cli.output import (
     AsJson,
     Yes,
@@ -55,6 +55,7 @@ def list_tenants(
 def show(tenant: Tenant, as_json: AsJson = False) -> None:
     """Show a tenant, and what remains of the limits that its keys share."""
     found = call("GET", _path(tenant))
+    warn_of_unknown_tenant(tenant)
     if as_json:
         return print_json(found)
     quotas = [{"credits": 0, **quota, "quota": options.limit_text(quota)} for quota in found.pop("quotas")]
@@ -107,6 +108,7 @@ def _set_suspended(tenant: str, user: str | None, suspended: bool, as_json: bool
 @app.command()
 def suspend(tenant: Tenant, user: User = None, yes: Yes = False, as_json: AsJson = False) -> None:
     """Refuse every key, token and login of a tenant or user."""
+    warn_of_unknown_tenant(tenant)
     confirm(f"Suspend {_whom(tenant, user)}? All of its keys stop working until it is resumed.", yes)
     _set_suspended(tenant, user, True, as_json)
 

@@ -14,7 +14,7 @@ from sidecar.cli.main import app
 from sidecar.config.secrets import stored_secrets
 from tests.maintenance.commands import run_backup, run_restore
 from tests.support.embedded import embedded
-from tests.support.processes import COMMAND
+from tests.support.processes import COMMAND, run_cli
 from tests.support.programs import clean_environment
 from tests.support.stores import SqliteStore
 
@@ -108,3 +108,16 @@ async def test_a_store_that_was_made_with_a_cut_pepper_still_opens_and_restores(
 async def test_a_jwt_that_is_sent_as_a_key_is_told_where_it_belongs(api):
     answer = (await api.verify(await api.token((await api.create())["key"]))).json()
     assert (answer["code"], "`token`" in answer["details"]["reason"]) == ("INVALID_KEY", True)
+
+
+@pytest.mark.slow
+def test_help_is_also_a_word():
+    assert run_cli({}, "help", "keys").stdout == run_cli({}, "keys", "--help").stdout != ""
+
+
+async def test_a_mistyped_tenant_gets_a_warning(sqlite_store, start_sidecar):
+    sidecar = start_sidecar(sqlite_store)
+    await sidecar.api.create(tenantId="acme")
+
+    assert "the tenant acmee has no keys" in sidecar.cli("tenants", "suspend", "acmee", "--yes").stderr
+    assert "warning" not in sidecar.cli("tenants", "suspend", "acme", "--yes").stderr

@@ -8,6 +8,7 @@ import time
 
 import httpx
 from mcp.server.mcpserver import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
 
 EARLY = 30  # seconds before a token expires, when it is replaced
 
@@ -35,8 +36,10 @@ class Exchanging(httpx.Auth):
             self._good_until = 0.0
 
 
-url = os.environ["API_URL"].rstrip("/")
-api = httpx.AsyncClient(base_url=url, auth=Exchanging(url, os.environ["API_KEY"]))
+url, key = os.environ.get("API_URL", "").rstrip("/"), os.environ.get("API_KEY", "")
+if not (url and key and key.isascii()):
+    raise SystemExit("Set API_URL to the API's address, and API_KEY to your personal key.")
+api = httpx.AsyncClient(base_url=url, auth=Exchanging(url, key))
 server = MCPServer("example-api")
 
 
@@ -44,7 +47,9 @@ server = MCPServer("example-api")
 async def front_page() -> str:
     """Read the API's front page."""
     answer = await api.get("/")
-    return answer.text if answer.is_success else f"The API refused, with status {answer.status_code}: {answer.text}"
+    if answer.is_error:
+        raise ToolError(f"The API refused, with status {answer.status_code}: {answer.text}")
+    return answer.text
 
 
 if __name__ == "__main__":
