@@ -1,19 +1,19 @@
 """Route rules for the gateway and forward-auth: checked and compiled once, matched on every request."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple
 
 from sidecar.core.limits import OTHER_METERS, Costs
 from sidecar.core.paths import ENCODED_SLASH, read_path, read_raw_tail
 from sidecar.core.principals import Principal
+from sidecar.core.rule_index import ANY, REST, RuleIndex, Steps, wider_before
 from sidecar.core.scopes import grants_all
 
 DEFAULT_PRINCIPALS = (Principal.INTEGRATION, Principal.USER)
-_WILDCARDS = {"*": "/[^/]++", "{tenant}": "/[^/]++", "**": "(?:/.*)?"}
+_WILDCARDS = (ANY, "{tenant}", REST)
 _PERCENT = ord("%")
 _VERB = re.compile(r"\*:[A-Za-z0-9_.-]+").fullmatch
 
@@ -76,7 +76,7 @@ def split_pattern(path: str) -> tuple[str, ...]:
     if "?" in path or "%" in path:
         raise ValueError("write the path decoded and without a query")
     segments = tuple(read_path(path.replace(" ", "%20").encode()).split("/")[1:])
-    for segment in segments[:-1] if segments and _VERB(segments[-1]) else segments:
+    for segment in segments[:-1] if _has_verb(segments) else segments:
         if segment not in _WILDCARDS and re.search(r"[*{}]", segment):
             raise ValueError(
                 f"{segment!r} is not allowed: *, ** and {{tenant}} each stand for whole segments, "
@@ -105,10 +105,17 @@ def _covers(wide: str | None, narrow: str | None) -> bool:
     return wide in (None, narrow) or bool(wide and narrow and wide[0] == "*" and narrow[1:].endswith(wide[1:]))
 
 
-def _check_reachable(rules: Sequence[Rule]) -> None:
-    for index, rule in enumerate(rules):
+def _steps(rule: Rule) -> Steps:
+    """What is only partly a wildcard, like *.example.com or *:cancel, is looked at once the rule is found."""
+    parts = (rule.host or ANY, *map(_fold, rule.segments))
+    return [part if part == REST else ANY if part[0] == "*" or part == "{tenant}" else part for part in parts]
+
+
+def _check_reachable(rules: Sequence[Rule], patterns: Sequence[Steps]) -> None:
+    for index, (rule, wider) in enumerate(zip(rules, wider_before(patterns), strict=True)):
         taken: set[str] = set()
-        for earlier_index, earlier in enumerate(rules[:index]):
+        for earlier_index in wider:
+            earlier = rules[earlier_index]
             if _covers(earlier.host, rule.host) and _path_covers(earlier.segments, rule.segments):
                 taken |= earlier.methods
                 if not earlier.methods or (rule.methods and rule.methods <= taken):
@@ -123,39 +130,39 @@ def _fold(path: str) -> str:
     return path.lower() if path.isascii() else path.upper().lower().replace("i\u0307", "i")
 
 
-def _pieces(rule: Rule, spell: Callable[[str], str] = str) -> list[str]:
-    """Of a pattern for `METHOD host path`."""
-    methods = "|".join(map(re.escape, sorted(rule.methods))) or "[^ ]++"
-    host = re.escape(rule.host).replace(r"\*", "[^ ]+") if rule.host else "[^ ]*+"
-    parts = (_WILDCARDS.get(part) or "/" + re.escape(spell(part)).replace(r"\*", "[^/]+") for part in rule.segments)
-    return [f"(?:{methods}) {host} ", *parts]
-
-
-def _first_of(patterns: Iterable[Sequence[str]]) -> str:
-    """Neighbours share what they start with, so that it is read once. Each ends in a group that tells which matched."""
-    return "|".join(
-        f"{start[0]}(?:{_first_of([pattern[1:] for pattern in group])})" if start else "$()"
-        for start, group in groupby(patterns, lambda pattern: pattern[:1])
-    )
-
-
 class _Compiled(NamedTuple):
     rule: Rule
-    matches_exactly: Callable[[str], object]
+    methods: frozenset[str]
+    endings: tuple[str, str] | None  # that the host and the last segment must have, after a star
     has_capitals: bool
     tenant_at: int  # counted in slashes; 0 for none
 
 
 def _compile(rule: Rule) -> _Compiled:
-    exact, tenant_at = _pieces(rule), rule.segments.index("{tenant}") + 1 if "{tenant}" in rule.segments else 0
-    return _Compiled(rule, re.compile("".join(exact), re.DOTALL).fullmatch, exact != _pieces(rule, _fold), tenant_at)
+    segments, host = rule.segments, rule.host or ""
+    endings = (host[1:] if host.startswith("*") else "", _fold(segments[-1][1:]) if _has_verb(segments) else "")
+    tenant_at = segments.index("{tenant}") + 1 if "{tenant}" in segments else 0
+    has_capitals = any(_fold(part) != part for part in segments)
+    return _Compiled(rule, rule.methods, endings if any(endings) else None, has_capitals, tenant_at)
+
+
+def _has_verb(segments: Sequence[str]) -> bool:
+    return bool(segments and _VERB(segments[-1]))
+
+
+def _matches_exactly(rule: Rule, method: str, segments: Sequence[str]) -> bool:
+    """For a request that matches if case is ignored."""
+    return (not rule.methods or method in rule.methods) and all(
+        wanted in _WILDCARDS or _covers(wanted, given) for wanted, given in zip(rule.segments, segments, strict=False)
+    )
 
 
 class Rules:
     def __init__(self, rules: Sequence[Rule]) -> None:
-        _check_reachable(rules)
+        patterns = list(map(_steps, rules))
+        _check_reachable(rules, patterns)
         self.needs_host = any(rule.host for rule in rules)
-        self._match_folded = re.compile(_first_of(_pieces(rule, _fold) for rule in rules), re.DOTALL).match
+        self._matching = RuleIndex(patterns).matching
         self._compiled = list(map(_compile, rules))
         self._tails_after = sorted({len(rule.segments) - 1 for rule in rules if rule.raw_tail}, reverse=True)
 
@@ -172,7 +179,7 @@ class Rules:
             segments = found[0].segments
             if found[0].raw_tail and b"%" in b"".join(path.split(b"/")[len(segments) :]):
                 return self._with_raw_tail(method, host, target, len(segments) - 1)
-            if segments and _VERB(segments[-1]) and not path.removesuffix(b"/").endswith(segments[-1][1:].encode()):
+            if _has_verb(segments) and not path.removesuffix(b"/").endswith(segments[-1][1:].encode()):
                 raise ValueError("its custom method is encoded, and could be taken for part of an id")
         return found
 
@@ -190,14 +197,25 @@ class Rules:
 
         Raises ValueError where an upstream that ignores case, or decodes slashes, would fall under another rule.
         """
-        folded = _fold(path)
-        found = self._match_folded(f"{method.upper()} {host} {folded}")
-        if found is None or (number := found.lastindex) is None:
+        folded, capitals = path.lower() if path.isascii() else _fold(path), method.upper()
+        steps = folded.split("/")
+        steps[0] = host
+        for number in self._matching(steps):
+            rule, methods, endings, has_capitals, tenant_at = self._compiled[number]
+            if methods and capitals not in methods:
+                continue
+            if endings and not (
+                (not endings[0] or host[1:].endswith(endings[0])) and steps[-1][1:].endswith(endings[1])
+            ):
+                continue
+            break
+        else:
             return None
-        rule, matches_exactly, has_capitals, tenant_at = self._compiled[number - 1]
-        if (has_capitals or folded != path or not method.isupper()) and not matches_exactly(f"{method} {host} {path}"):
+        if folded != path:
+            steps = path.split("/")
+        if (has_capitals or folded != path or capitals != method) and not _matches_exactly(rule, method, steps[1:]):
             raise ValueError("the request matches a route only if case is ignored")
-        tenant_id = path.split("/", tenant_at + 1)[tenant_at] if tenant_at else None
+        tenant_id = steps[tenant_at] if tenant_at else None
         if ENCODED_SLASH in path:
             tenant_id = tenant_id and tenant_id.replace(ENCODED_SLASH, "/")
             decoded = self.match(method, host, path.replace(ENCODED_SLASH, "/").removesuffix("/"))

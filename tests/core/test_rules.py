@@ -155,7 +155,7 @@ RULE = st.tuples(SEGMENTS, st.booleans(), st.sampled_from([None, ["GET"], ["PUT"
 
 
 @given(st.lists(RULE, min_size=1, max_size=6), st.lists(st.sampled_from(["a", "ab", "b", "c"]), max_size=4))
-def test_one_pattern_finds_what_trying_each_rule_in_turn_would(specs, asked):
+def test_the_index_finds_what_trying_each_rule_in_turn_would(specs, asked):
     routes, expected = [], None
     for segments, open_ended, methods in specs:
         route = {"path": "/" + "/".join(segments + ["**"] * open_ended), "methods": methods, "cost": len(routes)}
@@ -181,3 +181,13 @@ def test_a_rule_for_a_host_cannot_be_got_round_by_case_or_by_encoded_slashes():
     assert rules.match("GET", "api.example", "/admin/keys") == (guarded, None)
     with pytest.raises(ValueError, match="slash"):
         rules.match("GET", "api.example", read_path(b"/admin%2Fkeys", True))
+
+
+def test_thousands_of_rules_are_each_found_and_a_hidden_one_is_named():
+    routes = [{"path": f"/v1/{{tenant}}/kind{n}/**", "methods": ["POST"], "cost": n} for n in range(3000)]
+    rules = rules_of(*routes, {"path": "/**", "public": True})
+
+    assert [rules.match("POST", "", f"/v1/acme/kind{n}/x")[0].cost for n in range(3000)] == list(range(3000))
+    assert rules.match("GET", "", "/v1/acme/kind7/x")[0].public
+    with pytest.raises(ValueError, match="2999"):
+        rules_of(*routes, {"path": "/v1/*/kind2999/x", "methods": ["POST"]})
