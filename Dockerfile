@@ -1,11 +1,12 @@
-FROM python:3.11-slim AS build
+# The official images are built with profile-guided optimisation.
+FROM python:3.14-slim AS build
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY sidecar sidecar
 RUN python -m venv /opt/sidecar \
     && /opt/sidecar/bin/pip install --no-cache-dir --constraint constraints.txt .
 
-FROM python:3.11-slim
+FROM python:3.14-slim
 RUN useradd --uid 10001 --user-group --no-log-init --no-create-home --home-dir /data sidecar \
     && install -d -o sidecar -g sidecar -m 0700 /data
 COPY --from=build /opt/sidecar /opt/sidecar

@@ -2,10 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-TOOLS := postgresql=18 caddy=2.11 traefik=3.7 go-nocgo nodejs=22
+TOOLS := postgresql=18 caddy=2.11 traefik=3.7 go-nocgo nodejs=22 kubernetes-helm kubernetes-server etcd
 NODE_PACKAGES := express@5.3.0 @modelcontextprotocol/sdk@1.32.3 better-auth@1.3.34 axe-core@4.11.0
 
-.PHONY: serve test test-quick tools recipes lint format bench bytecode
+.PHONY: serve test test-quick tools recipes image-test lint format bench bytecode
 
 serve: .venv/.runtime
 	@exec $(BIN)/sidecar serve $(ARGS)
@@ -26,12 +26,20 @@ tools:
 		PATH="$(CURDIR)/.tools/bin:$$PATH" npm install --silent --no-package-lock --ignore-scripts --prefix .tools/node $(NODE_PACKAGES) && \
 		echo "$(NODE_PACKAGES)" >.tools/node/.holds; }
 
-# The recipes in deploy/ are the command's output with the default settings.
+# The recipes in deploy/ are the command's output with the default settings, and the manifests are the chart's.
 recipes: .venv/.runtime
 	for proxy in nginx caddy envoy traefik haproxy; do \
 		env -i $(BIN)/sidecar proxy-config $$proxy --json | $(BIN)/python -c 'import json, pathlib, sys; \
 			[pathlib.Path(sys.argv[1], name).write_text(text) for name, text in json.load(sys.stdin).items()]' deploy/$$proxy; \
 	done
+	for shape in shared in-pod; do values=deploy/helm/manifests/$$shape.yaml; \
+		rendered=$$(PATH="$(CURDIR)/.tools/bin:$$PATH" helm template deploy/helm/apikey-sidecar --values $$values) || exit; \
+		{ sed '/^[^#]/,$$d' $$values; printf '%s\n' "$$rendered" | sed '1d; /^# Source:/d'; } >deploy/kubernetes/$$shape.yaml; \
+	done
+
+# Builds the Dockerfile with Docker, Podman or buildah, and runs it.
+image-test: | $(BIN)/python
+	$(BIN)/python tests/image.py $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]
 TOOLS = ROOT / ".tools/bin"
-FROM_CONDA_FORGE = ("PostgreSQL", "caddy", "traefik", "go", "node", "Node.js")
+FROM_CONDA_FORGE = ("PostgreSQL", "caddy", "traefik", "go", "node", "Node.js", "helm", "kube-apiserver", "etcd")
 _reservations = []
 
 
