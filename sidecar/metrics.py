@@ -146,10 +146,12 @@ class RouteMeter:
     """One route's decision counters and latency histogram, looked up once."""
 
     def __init__(self, metrics: Metrics, route: str) -> None:
-        self._cells, self._observe = metrics.cells, metrics.observe
+        self._cells = metrics.cells
         self._latency = LATENCY.cell(route)
         self._decisions = {code: DECISIONS.cell(route, code.value) for code in Code}
 
     def count(self, code: Code, seconds: float) -> None:
-        self._cells[self._decisions[code]] += 1
-        self._observe(self._latency, seconds)
+        cells, latency = self._cells, self._latency
+        cells[self._decisions[code]] += 1.0
+        cells[latency + bisect_left(BUCKETS, seconds)] += 1.0
+        cells[latency + _SUM] += seconds

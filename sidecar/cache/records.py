@@ -68,7 +68,7 @@ class RecordCache:
             self._records[handle] = record = record.under(record.account.terms)
             record.edition = self._accounts.edition
         self._records.move_to_end(handle)
-        self._cells[CACHE_HITS] += 1
+        self._cells[CACHE_HITS] += 1.0
         return record
 
     async def fetch(self, handle: Handle, key: str | None = None, suspect: bool = False) -> Record | None:

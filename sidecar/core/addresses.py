@@ -12,6 +12,7 @@ from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 _V6 = 1 << 128
 _DRESSED = re.compile(r"\[([^\]]*:[^\]]*)\](?::[0-9]{1,5})?|([0-9.]+):[0-9]{1,5}")
 _ZONED = re.compile(r"([^%]*:[^%]*)%[A-Za-z0-9_.-]+")
+_number = int.from_bytes
 _BITS = re.compile(r"[0-9]{1,3}")
 
 UNIX_PEER = -1  # stands for whoever connects through the Unix socket, and is no address
@@ -32,7 +33,7 @@ def parse_address(text: str | None) -> int | None:
     if not text:
         return None
     try:
-        return _bare(text)
+        return _bare(text) if ":" in text else _number(inet_pton(AF_INET, text))
     except (OSError, ValueError):
         text = text.strip(" \t")
     if dressed := _DRESSED.fullmatch(text):
@@ -97,10 +98,11 @@ def contains(ranges: Ranges, address: int | None) -> bool:
 
 def client_address(peer: int | None, forwarded_for: str | None, trusted: Ranges) -> int | None:
     """The rightmost hop that is not a trusted proxy. One that does not parse is unknown, never skipped."""
-    address = peer
-    if forwarded_for is not None and contains(trusted, peer):
-        for hop in forwarded_for.split(",")[::-1]:
-            address = parse_address(hop.lstrip(" "))
-            if not contains(trusted, address):
-                break
+    if forwarded_for is None or not contains(trusted, peer):
+        return peer
+    if "," not in forwarded_for:
+        return parse_address(forwarded_for)
+    for hop in forwarded_for.split(",")[::-1]:
+        if not contains(trusted, address := parse_address(hop.lstrip(" "))):
+            break
     return address

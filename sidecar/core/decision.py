@@ -1,7 +1,7 @@
 """The one decision that every route runs. Limits come after it, because they spend."""
 
 from collections.abc import Container, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 from sidecar.core.addresses import contains, format_address
 from sidecar.core.errors import INVALID_KEY, Code, Denial
@@ -16,10 +16,9 @@ _ACTIVE = Status.ACTIVE
 
 @dataclass(slots=True)
 class Facts:
-    """What a request asks, and where it comes from."""
+    """What a request asks, and where it comes from. Hot routes set its fields one by one: keywords are slow."""
 
     address: int | None = None
-    _: KW_ONLY
     principals: Sequence[str] = KEYS_ONLY
     scopes: Sequence[str] = ()
     tenant_id: str | None = None  # the credential must belong to this tenant

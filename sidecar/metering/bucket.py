@@ -11,6 +11,7 @@ _NEAR_LASTS = 1000  # a slice is for this much demand,
 _FAR_LASTS = 10_000  # or for this much, where that is
 _FAR = 200  # no more than such a part of what is left
 _FAR_GROWTH = 16  # there a slice may also be this many times the last, and not only twice
+_AHEAD = 3  # and the next is drawn when such a part of it is left, so that no request waits
 _SOON_SECONDS = 2  # by when a recalled loan is back
 _TRIES_WHEN_NEW = 8  # about a fifth of a second, in which the slices of a limit that was just edited come back
 _NEVER = float("-inf")
@@ -19,8 +20,8 @@ _NEVER = float("-inf")
 class Bucket:
     __slots__ = (
         "bound", "costs", "drew_at", "ends_at", "gap", "had", "heard_at", "held", "is_requests", "kept_until", "known",
-        "left", "loan", "meter", "others", "size", "sliding", "soft", "standing", "suspect", "ticked", "tries_left",
-        "used_at", "window",
+        "left", "loan", "meter", "others", "reserve", "size", "sliding", "soft", "standing", "suspect", "ticked",
+        "tries_left", "used_at", "window",
     )  # fmt: skip
 
     def __init__(self, bound: Bound, now: float, before: "Bucket | None" = None) -> None:
@@ -33,10 +34,11 @@ class Bucket:
         self.size = self.left = bound.limit.limit  # with credits; and what the store had, when last heard
         self.held = 0  # drawn and not yet spent. Below zero, spent and not yet reported
         self.loan = 0  # the part of the last slice that the store counts as lent
+        self.reserve = 0  # when no more than this is held, the next slice is drawn ahead
         self.others = 0  # lent to other buckets
         self.standing = Standing()
         self.known = False
-        self.costs: tuple[int, ...] = ()  # of the requests that wait for a draw
+        self.costs: tuple[int, ...] = ()  # of the requests that wait for a draw. 0 stands for a draw ahead
         self.suspect = False  # its last draw failed, so it shares no statement with the sound ones
         self.had = self.ticked = 0  # what was held after the last draw, and at the last tick, less what went back
         self.gap = 0.0  # between the bursts of a slow caller
@@ -104,6 +106,10 @@ class Bucket:
             self.gap = gap if gap < _FAR_LASTS * 0.6 else 0
         self.used_at = now
 
+    def stop_waiting(self, amount: int) -> None:
+        at = self.costs.index(amount)
+        self.costs = self.costs[:at] + self.costs[at + 1 :]
+
     def next_draw(self, now: float) -> Draw:
         """Slices start at what is needed, and grow with demand."""
         debt = max(-self.held, 0)
@@ -115,9 +121,17 @@ class Bucket:
         grown = max(2 * used, min(_FAR_GROWTH * used, self.left / _FAR)) + needed - debt
         wanted = int(min(lasting, pace * (self.ends_at - now), grown, MAX_AMOUNT))
         allowance, overlap = self.bound.limit.limit, self._overlap(now)
+        settled = self.loan if needed else max(self.loan - self.held, 0)  # drawn ahead, the rest is still only lent
         return Draw(
-            self.window, self.kept_until, allowance, self.previous_start, overlap, smallest, needed, wanted, self.loan
+            self.window, self.kept_until, allowance, self.previous_start, overlap, smallest, needed, wanted, settled
         )
+
+    def will_run_out(self, now: float) -> bool:
+        """At the present pace, before the window ends."""
+        return (self.had - self.held) * (self.ends_at - now) > self.held * (now - self.drew_at)
+
+    def _is_far(self) -> bool:
+        return self.held * _FAR <= 2 * self.left
 
     def take(self, draw: Draw, granted: int, standing: Standing, now: float) -> None:
         self.held += granted
@@ -126,6 +140,7 @@ class Bucket:
         self.had, self.drew_at, self.suspect = self.held, now, False
         self.tries_left = max(self.tries_left - 1, 0)
         self.hear(standing, now)
+        self.reserve = max(self.held // _AHEAD, 0) if granted and self._is_far() else 0
 
     def amend(self, amount: int) -> None:
         self.held = saturated(self.held - amount)
@@ -142,13 +157,13 @@ class Bucket:
         over = now >= self.ends_at or now - self.drew_at > LOANS_LAST / 2
         if over or self.is_idle(now) or self.standing.recalled or self.left <= 0 or self.held < 0:
             return None
-        is_far = self.held * _FAR <= 2 * self.left
-        return min(self.held, self.loan, self.held if is_far else min(2 * used, self.left // 10))
+        return min(self.held, self.loan, self.held if self._is_far() else min(2 * used, self.left // 10))
 
     def give_back(self, keeping: int = 0) -> Adjustment:
         """Also reports a debt."""
         amount, settled = keeping - self.held, max(self.loan - keeping, 0)
         self.held, self.loan = keeping, self.loan - settled
+        self.reserve = min(self.reserve, keeping // _AHEAD)
         # After a recall the next slice starts small again, or a burst that is over would take the last of the limit.
         self.had = keeping if self.standing.recalled else self.had + amount
         self.ticked += amount

@@ -82,8 +82,13 @@ class Limiter:
         """Spends from every limit or from none. None means that only the store can tell."""
         asks = self._asks(bounds, cost, costs, now)
         for bucket, amount in asks:
-            if bucket.held < amount if amount > 0 else not (0 <= now - bucket.heard_at < FRESH and bucket.left > 0):
-                return self._judge(asks, now)
+            if amount <= 0:
+                if not (0 <= now - bucket.heard_at < FRESH and bucket.left > 0):
+                    return self._judge(asks, now)
+            elif bucket.held - bucket.reserve < amount:
+                if bucket.held < amount:
+                    return self._judge(asks, now)
+                self._loans.draw_ahead(bucket, now)
         return True, _admit(asks, now)
 
     def _judge(self, asks: Asks, now: float) -> Outcome | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from sidecar.clock import Clock
-from sidecar.core.errors import Unavailable
+from sidecar.core.errors import Overloaded, Unavailable
 from sidecar.core.limits import Window, saturated
 from sidecar.metering.bucket import Bucket
 from sidecar.metering.outbox import Outbox
@@ -35,6 +35,7 @@ class Loans:
         self._suspects = Batcher(self._draw, db.timeout, capacity=1000, concurrency=1, pause=_SUSPECT_PAUSE)
         self._looks = Batcher(self._hear, db.timeout, concurrency=1)
         self._drawing: set[asyncio.Task[Unavailable | None]] = set()
+        self._closed = False
         self._owing = asyncio.Event()
         self._sending: dict[Window, Adjustment] = {}
         self._report_ended = asyncio.Event()
@@ -59,12 +60,25 @@ class Loans:
             for answer in answers:
                 answer.cancel()  # which also keeps a second failure from being logged
             for bucket, amount in spending:
-                at = bucket.costs.index(amount)
-                bucket.costs = bucket.costs[:at] + bucket.costs[at + 1 :]
+                bucket.stop_waiting(amount)
+
+    def draw_ahead(self, bucket: Bucket, now: float) -> None:
+        """Nobody waits for it. If it fails, the request that finds the slice spent draws as usual."""
+
+        def done(answer: asyncio.Future[None]) -> None:
+            bucket.stop_waiting(0)
+            if not answer.cancelled():
+                answer.exception()  # so that it is not logged
+
+        bucket.reserve = 0
+        if not (bucket.costs or self._is_alone()) and bucket.will_run_out(now):
+            with suppress(Overloaded):
+                self._ask(bucket, 1).add_done_callback(done)
+                bucket.costs = (0,)
 
     async def _draw(self, buckets: list[Bucket]) -> Mapping[Bucket, None]:
         # Just after an edit, two buckets can share a window. One statement cannot draw twice, so one asks again.
-        chosen = list({bucket.window: bucket for bucket in buckets if bucket.costs}.values())
+        chosen = list({bucket.window: bucket for bucket in buckets if bucket.costs and not self._closed}.values())
         # It goes on when the requests give up: a draw that commits late would otherwise be spent and never had.
         drawing = asyncio.create_task(self._take(chosen))
         self._drawing.add(drawing)
@@ -172,6 +186,7 @@ class Loans:
                 self._owing.clear()
 
     async def close(self) -> None:
+        self._closed = True
         if self._drawing:
             await asyncio.wait(self._drawing, timeout=self._db.timeout)
         for drawing in self._drawing:

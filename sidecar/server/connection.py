@@ -1,7 +1,7 @@
 """An HTTP connection for uvicorn's server, in place of its own, which limits neither a head's size nor its time.
 
-It is also cheaper. There is one task for the connection instead of a task and a timer for each request, and an answer
-goes out in one write. The application must leave the framing of a body to the connection.
+It is also cheaper. There is one task for the connection instead of a task and a timer for each request, a hot route
+does not even wake that, and an answer goes out in one write. The application must leave framing to the connection.
 """
 
 import asyncio
@@ -19,7 +19,8 @@ from uvicorn.server import ServerState
 from sidecar.core.errors import Code, Denial, Unavailable
 from sidecar.server.capacity import LARGE, Capacity
 from sidecar.server.parser import MAX_HEAD, Parser, Phase, Request
-from sidecar.web.http.answers import Header, denial_answer, header_lines
+from sidecar.server.turns import Turns
+from sidecar.web.http.answers import Answer, Header, denial_answer, header_lines
 from sidecar.web.http.bodies import MAX_BODY
 
 log = logging.getLogger(__name__)
@@ -28,8 +29,9 @@ _PARSED_AT_ONCE = 4096  # parsed, bytes take many times their room, so the rest 
 _STALL_SECONDS = 30  # for a client that has stopped reading a long answer
 _CROWDED = Denial(Code.UNAVAILABLE, {"reason": "requests of over 8 KiB may take 16 MiB together, and others have that"})
 _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}".encode() for status in HTTPStatus}
+_FAILED = "a request failed, and its connection is closed"
 _LENGTH = b"content-length: %d\r\n"
-_CLOSE = Phase.CLOSE
+_CLOSE, _IDLE = Phase.CLOSE, Phase.IDLE
 
 
 def _expects_continue(request: Request) -> bool:
@@ -40,8 +42,12 @@ def _expects_continue(request: Request) -> bool:
 class Connection(asyncio.Protocol):
     _step = _PARSED_AT_ONCE
 
-    def __init__(self, config: Config, server_state: ServerState, capacity: Capacity, **_: Any) -> None:
+    def __init__(
+        self, config: Config, server_state: ServerState, capacity: Capacity, turns: Turns | None = None, **_: Any
+    ) -> None:
         self._capacity = capacity
+        self._turns = turns
+        self._in_turn = False  # the first request is with `turns`
         self._unread = b""
         self._received = 0  # since the last answer
         self._streaming = False
@@ -88,8 +94,16 @@ class Connection(asyncio.Protocol):
         if len(data) > _PARSED_AT_ONCE or self._unread:
             self._unread += data
             self._parse_unread()
-        elif denial := parser.feed(data):
-            self._refuse(denial)
+        else:
+            is_first = not self._requests
+            if denial := parser.feed(data):
+                self._refuse(denial)
+            elif is_first and len(self._requests) == 1 and parser.phase is _IDLE and received <= LARGE:
+                scope = parser.request.scope
+                scope["body"] = parser.request.body
+                if self._turns and not self._writing_paused and self._turns.take(scope, self._deliver):
+                    self._in_turn = True
+                    return
         if received > LARGE and parser.phase is not _CLOSE:
             self._weigh()
         if (
@@ -135,7 +149,7 @@ class Connection(asyncio.Protocol):
     def _more(self) -> asyncio.Future[None]:
         """Done when anything has happened on the connection."""
         self._woken = woken = self._loop.create_future()
-        if self._reading_paused and not self._writing_paused and not self._transport.is_closing():
+        if self._reading_paused and not (self._writing_paused or self._in_turn or self._transport.is_closing()):
             if self._unread:
                 self._parse_unread()
                 self._wake()
@@ -148,25 +162,46 @@ class Connection(asyncio.Protocol):
         requests, app, receive, send = self._requests, self._app, self._receive, self._send
         try:
             while not self._lost:
-                if not requests or self._writing_paused:
+                if not requests or self._writing_paused or self._in_turn:
                     await self._more()
                     continue
-                request = requests[0]
-                await app(request.scope, receive, send)
-                requests.popleft()
-                if self._received > LARGE:
-                    self._capacity.hold(self, len(self._unread)) if self._unread else self._capacity.release(self)
-                self._received = len(self._unread)
-                if not request.keep_alive:
-                    if request.complete:
-                        break
-                    self._linger()
+                await app(requests[0].scope, receive, send)
+                if not self._end_request():
+                    break
         except (ConnectionError, Unavailable):  # in the middle of a long answer
             self._transport.abort()
         except Exception:
-            log.exception("a request failed, and its connection is closed")
+            log.exception(_FAILED)
         finally:
             self._transport.close()
+
+    def _end_request(self) -> bool:
+        """Whether the connection stays."""
+        request = self._requests.popleft()
+        if self._received > LARGE:
+            is_holding = self._unread and not self._lost
+            self._capacity.hold(self, len(self._unread)) if is_holding else self._capacity.release(self)
+        self._received = len(self._unread)
+        if not request.keep_alive:
+            if request.complete:
+                return False
+            self._linger()
+        return True
+
+    def _deliver(self, answer: Answer | None) -> None:
+        request, transport = self._requests[0], self._transport
+        try:
+            if answer is None:
+                request.keep_alive = False
+            elif not transport.is_closing():
+                self._write_whole(request, *answer)
+        except Exception:
+            log.exception(_FAILED)
+            request.keep_alive = False
+        if not self._end_request():
+            return transport.close()  # and what was sent behind it is never begun
+        self._in_turn = False
+        return self._wake() if self._requests or self._reading_paused else None
 
     async def _receive(self) -> Message:
         request = self._requests[0]
@@ -182,8 +217,7 @@ class Connection(asyncio.Protocol):
         if "status" in message:
             self._start = message
             return None
-        # Lets the other waiting requests be decided first. Each write clears the CPU's caches of our code, so it is
-        # quicker to decide them all and then write them all.
+        # Lets other connections have a turn, however many requests this one has sent.
         await asyncio.sleep(0)
         request, start, body = self._requests[0], self._start, message["body"]
         if self._streaming:
@@ -192,20 +226,24 @@ class Connection(asyncio.Protocol):
             if message.get("more_body"):
                 raise ConnectionResetError
             return None
-        request.finished = True
         if not request.complete:
             request.body = b""
             request.keep_alive &= self._will_send_body(request)
+        if not message.get("more_body"):
+            return self._write_whole(request, start["status"], start["headers"], body)
+        request.finished = self._streaming = True
+        request.keep_alive &= not self._retiring
+        framing = b"transfer-encoding: chunked\r\n" if request.is_1_1 else b""
+        self._transport.write(self._head(start["status"], start["headers"], framing, request.keep_alive))
+        return await self._send_piece(request, body, True)
+
+    def _write_whole(self, request: Request, status: int, headers: Iterable[Header], body: bytes) -> None:
+        request.finished = True
         if self._retiring:
             request.keep_alive = False
-        if message.get("more_body"):
-            self._streaming = True
-            framing = b"transfer-encoding: chunked\r\n" if request.is_1_1 else b""
-            self._transport.write(self._head(start["status"], start["headers"], framing, request.keep_alive))
-            return await self._send_piece(request, body, True)
-        framing = b"" if start["status"] == 204 else _LENGTH % len(body)
-        head = self._head(start["status"], start["headers"], framing, request.keep_alive)
-        return self._transport.write(head if request.scope["method"] == "HEAD" else head + body)
+        framing = _LENGTH % len(body) if body else b"" if status == 204 else b"content-length: 0\r\n"
+        head = self._head(status, headers, framing, request.keep_alive)
+        self._transport.write(head + body if body and request.scope["method"] != "HEAD" else head)
 
     def _will_send_body(self, request: Request) -> bool:
         """A body that was never asked for may never come, and the next request would be taken for it."""
@@ -230,10 +268,9 @@ class Connection(asyncio.Protocol):
     def _head(
         self, status: int, headers: Iterable[Header], framing: bytes, keep_alive: bool, line: bytes = b""
     ) -> bytes:
-        date = self._server.default_headers[0][1]
+        date, lines = self._server.default_headers[0][1], header_lines(headers)
         closing = b"" if keep_alive else b"connection: close\r\n"
-        line = line or _STATUS_LINES[status]
-        return b"%s\r\ndate: %s\r\n%s%s%s\r\n" % (line, date, header_lines(headers), closing, framing)
+        return b"".join((line or _STATUS_LINES[status], b"\r\ndate: ", date, b"\r\n", lines, closing, framing, b"\r\n"))
 
     def _linger(self) -> None:
         """Ends the connection, but reads on for a moment: closing with bytes unread would lose the answer."""

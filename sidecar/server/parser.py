@@ -55,7 +55,6 @@ class Parser:
         self.request = Request(scope, False, False)  # the latest
         self._url = b""
         self._headers: list[tuple[bytes, bytes]] = []
-        self._hosts = 0
         self._unparsed = 0  # received since httptools last had something to hand over
         self._may_be_large = False
         self._upgrade_head = b""
@@ -101,7 +100,6 @@ class Parser:
     def on_message_begin(self) -> None:
         self._url = b""
         self._headers = []
-        self._hosts = 0
         self.phase = _HEAD
         self.waited = 0
 
@@ -109,19 +107,17 @@ class Parser:
         self._url += url
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers.append((name := name.lower(), value.rstrip()))
-        if name == b"host":
-            self._hosts += 1
+        self._headers.append((name.lower(), value.rstrip()))
 
     def _head(self, skipping: bytes = b"") -> bytes:
         line = b"%s %s HTTP/%s" % (self._parser.get_method(), self._url, self._parser.get_http_version().encode())
         return b"\r\n".join([line, *(b": ".join(header) for header in self._headers if header[0] != skipping), b"\r\n"])
 
     def on_headers_complete(self) -> None:
-        parser = self._parser
+        parser, lines = self._parser, self._headers
         if self._may_be_large and len(self._head()) > MAX_HEAD:
             raise Refused(_TOO_LARGE)
-        if len(self._headers) > MAX_HEADERS:
+        if len(lines) > MAX_HEADERS:
             raise Refused(_TOO_MANY)
         scope = self._scope.copy()
         scope["method"] = parser.get_method().decode()
@@ -131,17 +127,25 @@ class Parser:
             self._upgrade_head = self._head(skipping=b"upgrade")
             self.upgrade = b",".join(value for name, value in self._headers if name == b"upgrade")
             return
-        is_1_1 = parser.get_http_version() == "1.1"
-        if self._hosts != 1 and (is_1_1 or self._hosts):
+        by_name, keep_alive = dict(lines), parser.should_keep_alive()
+        # Only HTTP/1.1 keeps a connection unasked, and httptools is slow to say the version.
+        is_1_1 = (keep_alive and b"connection" not in by_name and b"proxy-connection" not in by_name) or (
+            parser.get_http_version() == "1.1"
+        )
+        if len(by_name) == len(lines):
+            scope["by_name"] = lines, by_name
+        elif sum(name == b"host" for name, _ in lines) > 1:
+            raise Refused(_ONE_HOST)
+        if is_1_1 and b"host" not in by_name:
             raise Refused(_ONE_HOST)
         raw_path, _, scope["query_string"] = self._url.partition(b"?")
         # No decoded `path`: nothing may be decided on it, and the application routes on this one.
         scope["raw_path"] = raw_path if raw_path[0] == _SLASH else httptools.parse_url(self._url).path or b"/"
-        scope["headers"], self._headers = self._headers, []  # trailers arrive as headers do, and must not pass for them
+        scope["headers"], self._headers = lines, []  # trailers arrive as headers do, and must not pass for them
         self.phase = _BODY
         self._unparsed = self.waited = 0
-        self.request = Request(scope, is_1_1, is_1_1 and parser.should_keep_alive())
-        self._on_request(self.request)
+        self.request = request = Request(scope, is_1_1, is_1_1 and keep_alive)
+        self._on_request(request)
 
     def on_body(self, body: bytes) -> None:
         self._unparsed = 0

@@ -26,6 +26,7 @@ from sidecar.server.capacity import Capacity
 from sidecar.server.connection import Connection
 from sidecar.server.relay_connection import RelayConnection
 from sidecar.server.sockets import Listeners, cannot_listen, renew_certificate, tls_context
+from sidecar.server.turns import Turns
 from sidecar.web.application import Application
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,8 @@ class _Server(uvicorn.Server):
         self, config: uvicorn.Config, listeners: Listeners, gateway: ASGIApp | None, on_ready: Callable[[], None]
     ) -> None:
         super().__init__(config)
+        turns = Turns(config.loaded_app, self.server_state.tasks)
+        config.http_protocol_class = cast(Any, partial(cast(Any, config.http), turns=turns))
         self._listeners = listeners
         self._gateway = gateway
         self._on_ready = on_ready
@@ -71,11 +74,11 @@ class _Server(uvicorn.Server):
 
     async def _listen_on_the_others(self) -> None:
         loop, config = asyncio.get_running_loop(), self.config
-        ours = partial(cast(Any, config.http), config=config, server_state=self.server_state)
+        ours = partial(cast(Any, config.http_protocol_class), config=config, server_state=self.server_state)
         if unix := self._listeners.unix:
             self.servers.append(await loop.create_unix_server(ours, sock=unix, backlog=config.backlog))
         if (listener := self._listeners.gateway) and self._gateway:
-            relaying = partial(RelayConnection, self._gateway, **ours.keywords)
+            relaying = partial(RelayConnection, self._gateway, **ours.keywords | {"turns": None})
             try:
                 server = await loop.create_server(relaying, sock=listener, ssl=config.ssl, backlog=config.backlog)
             except OSError as error:

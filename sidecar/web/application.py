@@ -8,7 +8,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from sidecar.core.errors import Code, Denial
 from sidecar.metrics import RouteMeter
 from sidecar.web.check.dialects import CHECK_PATH
-from sidecar.web.http.answers import denial_answer, denial_of
+from sidecar.web.http.answers import Answer, denial_answer, denial_of
 from sidecar.web.http.crowding import Crowd
 from sidecar.web.http.endpoint import Endpoint, send_answer
 from sidecar.web.http.routing import Direct, Route
@@ -43,22 +43,24 @@ class Application:
         self._fixed: dict[str, ASGIApp] = {path: endpoint for path, endpoint in endpoints.items() if "{" not in path}
         self._router = routing.Router(patterns, redirect_slashes=False, default=_not_found)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope["raw_path"]
-        route = self._direct.get(path)
-        if route is None:
-            if not path.startswith(_BELOW_CHECK):
-                # Routed before decoding, so that an id may hold a slash.
-                scope = {**scope, "path": path.decode("latin-1"), "path_params": {}}
-                return await self._fixed.get(scope["path"], self._router)(scope, receive, send)
-            route = self._direct[CHECK_PATH]
+    def direct_for(self, path: bytes) -> Direct | None:
+        return self._direct.get(path) or (self._direct[CHECK_PATH] if path.startswith(_BELOW_CHECK) else None)
+
+    async def answer(self, route: Direct, scope: Scope, receive: Receive | None = None) -> Answer:
+        """Without `receive`, the whole body is in the scope."""
         started = perf_counter()
         try:
-            code, (status, headers, body) = await route.answer(scope, receive)
+            code, answer = await route.answer(scope, receive)
         except Exception as error:
             denial = denial_of(error)
-            code, (status, headers, body) = denial.code, route.refuse(denial)
+            code, answer = denial.code, route.refuse(denial)
         if code is not None:
             route.meter.count(code, perf_counter() - started)
-        await send({"type": "http.response.start", "status": status, "headers": headers})
-        return await send({"type": "http.response.body", "body": body})
+        return answer
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if route := self.direct_for(scope["raw_path"]):
+            return await send_answer(send, await self.answer(route, scope, receive))
+        # Routed before decoding, so that an id may hold a slash.
+        scope = {**scope, "path": scope["raw_path"].decode("latin-1"), "path_params": {}}
+        return await self._fixed.get(scope["path"], self._router)(scope, receive, send)

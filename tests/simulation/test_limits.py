@@ -133,3 +133,40 @@ def test_a_slow_caller_costs_few_writes_and_leaves_the_count_exact():
         return world.connection.total_changes - before
 
     assert simulate(scenario, 0) < 150
+
+
+def test_far_from_the_end_a_steady_caller_waits_for_no_slice_but_the_first_few():
+    async def scenario(world):
+        bound, fleet, waited = Bound("k", Limit(10_000_000, "month")), Fleet(world, 1, 0.01, 0), []
+        for number in range(3000):
+            began = steady()
+            assert (await fleet.limiters[0].spend([bound], 1))[0]
+            waited += [number] * (steady() > began)
+            await asyncio.sleep(0.02)
+        await fleet.stop()
+        assert world.execute("SELECT drawn, lent FROM sidecar.limit_windows") == [(3000, 0)]
+        return waited
+
+    assert max(simulate(scenario, 0)) < 20
+
+
+@pytest.mark.parametrize("failures", [0, 0.08])
+@pytest.mark.parametrize("seed", range(6))
+def test_drawing_ahead_overspends_nothing_and_strands_nothing(seed, failures):
+    async def scenario(world):
+        bound, fleet, admitted = Bound("k", Limit(30_000, "month")), Fleet(world, 3, 0.3, failures), Counter()
+
+        async def client(limiter):
+            for _ in range(500):
+                with suppress(Unavailable):
+                    cost = world.chance.choice([1, 1, 3, 60] if admitted[True] > 800 else [1])
+                    admitted[(await limiter.spend([bound], cost))[0]] += cost
+                await asyncio.sleep(world.chance.random() / 5)
+
+        await asyncio.gather(*map(client, fleet.limiters * 2))
+        await fleet.stop()
+        return admitted, world.execute("SELECT drawn FROM sidecar.limit_windows")[0][0]
+
+    admitted, drawn = simulate(scenario, seed)
+    assert admitted[False] and admitted[True] <= drawn <= 30_000
+    assert failures or 29_900 < admitted[True] == drawn

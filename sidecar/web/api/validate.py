@@ -36,16 +36,10 @@ def question_of(asked: shapes.Question, shared: SharedKeys, field: str = "body")
     principals = asked.principals
     if principals and key and Principal.JOB in principals and shared.principal_of((Kind.JOB, key)):
         credential = (Kind.JOB, key)
-    address = parse_address(asked.ip)
-    return credential, Facts(
-        address,
-        principals=principals or KEYS_ONLY,
-        scopes=asked.scopes or (),
-        tenant_id=asked.tenant_id,
-        adapter=asked.adapter,
-        cost=asked.cost,
-        costs=asked.costs,
-    )
+    facts = Facts(parse_address(asked.ip))
+    facts.principals, facts.scopes, facts.tenant_id = principals or KEYS_ONLY, asked.scopes or (), asked.tenant_id
+    facts.adapter, facts.cost, facts.costs = asked.adapter, asked.cost, asked.costs
+    return credential, facts
 
 
 def _within(operator: Actor, facts: Facts) -> Facts:
@@ -76,16 +70,17 @@ class _ForServices(Direct):
         presented = [headers.get(b"x-internal-secret", b""), value.encode() if kind is Kind.BEARER else b""]
         return await self._callers.service(presented, Permission.VERIFY)
 
-    async def _admit_and_read(self, scope: Scope, receive: Receive) -> tuple[bytes, Actor | None]:
+    async def _admit_and_read(self, scope: Scope, receive: Receive | None) -> tuple[bytes, Actor | None]:
         """The body, and the caller if it is an operator that is bound to some tenants."""
         if scope["method"] != "POST":
             raise refusal(Code.METHOD_NOT_ALLOWED, allowed=["POST"])
         headers = headers_of(scope)
         secret = headers.get(b"x-internal-secret", b"")
-        if self._shared.is_internal_secret(secret):
-            return await read_body(receive, headers), None
-        actor = self._operators.verifier(secret) or await self._operator(headers)
-        return await read_body(receive, headers), None if actor.tenants is None else actor
+        bound = None
+        if not self._shared.is_internal_secret(secret):
+            actor = self._operators.verifier(secret) or await self._operator(headers)
+            bound = None if actor.tenants is None else actor
+        return await read_body(receive, headers) if receive else scope["body"], bound
 
     def refuse(self, denial: Denial) -> Answer:
         return denial_answer(denial, valid=False)
@@ -97,10 +92,11 @@ class ValidateKey(_ForServices):
     body, result = shapes.HashedKey, shapes.Validated
     _parse = staticmethod(json_parser(shapes.HashedKey))
 
-    async def answer(self, scope: Scope, receive: Receive) -> tuple[Code, Answer]:
+    async def answer(self, scope: Scope, receive: Receive | None) -> tuple[Code, Answer]:
         body, bound = await self._admit_and_read(scope, receive)
         asked = self._parse(body)
-        facts = Facts(parse_address(asked.ip), cost=1)
+        facts = Facts(parse_address(asked.ip))
+        facts.cost = 1
         outcome, quota = await self._verify((_DIGEST, asked.hashed_key), _within(bound, facts) if bound else facts)
         if isinstance(outcome, Denial):
             # The shared keys are no stored keys, and so unknown here.
@@ -123,7 +119,7 @@ class Verify(_ForServices):
     body, result = shapes.Question, shapes.Verified
     _parse = staticmethod(json_parser(shapes.Question))
 
-    async def answer(self, scope: Scope, receive: Receive) -> tuple[Code, Answer]:
+    async def answer(self, scope: Scope, receive: Receive | None) -> tuple[Code, Answer]:
         body, bound = await self._admit_and_read(scope, receive)
         credential, facts = question_of(self._parse(body), self._shared)
         outcome, quota = await self._verify(credential, _within(bound, facts) if bound else facts)
@@ -155,7 +151,7 @@ class VerifyBatch(_ForServices):
             body = b'%s,"rateLimit":%s}' % (body[:-1], as_bytes(standing))
         return code is _VALID, body
 
-    async def answer(self, scope: Scope, receive: Receive) -> tuple[None, Answer]:
+    async def answer(self, scope: Scope, receive: Receive | None) -> tuple[None, Answer]:
         body, bound = await self._admit_and_read(scope, receive)
         batch = json_parser(shapes.Questions)(body)
         questions = [question_of(asked, self._shared, f"requests[{n}]") for n, asked in enumerate(batch.requests)]

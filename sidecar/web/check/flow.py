@@ -51,7 +51,7 @@ class Check(Direct):
         own = self._judge.sources.own_authorization(headers, self._judge.query_target(scope, headers))
         return header_lines([(b"authorization", own)] if own else [])
 
-    async def answer(self, scope: Scope, receive: Receive) -> tuple[Code, Answer]:
+    async def answer(self, scope: Scope, receive: Receive | None) -> tuple[Code, Answer]:
         peer = peer_of(scope)
         if not self._is_trusted(peer):
             raise refusal(Code.UNTRUSTED_PROXY, setting="server.trusted_proxies", peer=format_address(peer))
@@ -65,7 +65,8 @@ class Check(Direct):
         lines = self._identity.lines(judged.record) if judged.record else self._identity.nobody
         if self._keep_authorization or not judged.rule.enforce:
             lines += self._handed_back(scope, headers, judged.rule)
-        return judged.code, (200, Prepared(lines + _ALLOW).with_quota(judged.quota), b"")
+        allowed = Prepared(lines + _ALLOW)
+        return judged.code, (200, allowed.with_quota(judged.quota) if judged.quota else allowed, b"")
 
     def _refuse_request(self, scope: Scope, asked: Headers, denial: Denial, quota: Quota | None) -> Answer:
         cors = self._cors.headers(asked) if self._cors else ()

@@ -69,5 +69,7 @@ class Identity:
     def lines(self, record: Record) -> bytes:
         if record.check_headers is None:
             record.check_headers = _lines(record)
+        if not (self._token or self._more):
+            return record.check_headers + b"x-auth-token: \r\n"
         token, more = self._token(record) if self._token else b"", self._more_of(record) if self._more else b""
         return b"%sx-auth-token: %s\r\n%s" % (record.check_headers, token, more)

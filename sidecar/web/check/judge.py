@@ -142,16 +142,11 @@ class Judge:
             return Judged(rule)
         if credential[0] is _COOKIE and self._is_forged(scope, headers):
             return self._denied(rule, CROSS_SITE)
-        facts = Facts(
-            address,
-            principals=rule.principals,
-            scopes=rule.scopes,
-            tenant_id=tenant_id,
-            cost=rule.cost,
-            costs=rule.costs,
-            picked_tenant=text_of(headers, b"x-org-id") if b"x-org-id" in headers else None,
-            guarded=True,
-        )
+        facts = Facts(address)
+        facts.principals, facts.scopes, facts.tenant_id = rule.principals, rule.scopes, tenant_id
+        facts.cost, facts.costs, facts.guarded = rule.cost, rule.costs, True
+        if b"x-org-id" in headers:
+            facts.picked_tenant = text_of(headers, b"x-org-id")
         try:
             outcome, quota = await services.verifier.verify(credential, facts)
         except Unavailable as error:

@@ -84,7 +84,7 @@ def json_parser(model: type[M]) -> Callable[[bytes], M]:
     validate = model.__pydantic_validator__.validate_json
 
     def parse(body: bytes) -> M:
-        if body.count(_ARRAY) + body.count(_OBJECT) > MAX_NESTING:
+        if body.count(_OBJECT) + (_ARRAY in body and body.count(_ARRAY)) > MAX_NESTING:
             _check_nesting(body)
         try:
             parsed: M = validate(body or b"{}", strict=True, by_name=False)

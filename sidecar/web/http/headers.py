@@ -25,6 +25,9 @@ _parse_peer = lru_cache(maxsize=1024)(parse_address)
 def headers_of(scope: Scope) -> Headers:
     """Repeated lines are joined, as a proxy may join them, so that none is overlooked."""
     lines = scope["headers"]
+    if (made := scope.get("by_name")) and made[0] is lines:  # by our parser, and of these very lines
+        headers: Headers = made[1]
+        return headers
     headers = dict(lines)
     if len(headers) == len(lines):
         return headers

@@ -86,8 +86,8 @@ class Direct(ABC):
         self.meter = meter
 
     @abstractmethod
-    async def answer(self, scope: Scope, receive: Receive) -> tuple[Code | None, Answer]:
-        """With the decision to count, unless it has been counted."""
+    async def answer(self, scope: Scope, receive: Receive | None) -> tuple[Code | None, Answer]:
+        """With the decision to count, unless it has been counted. Without `receive`, the body is in the scope."""
 
     @abstractmethod
     def refuse(self, denial: Denial) -> Answer: ...
