@@ -1,4 +1,5 @@
-"""Measures the sidecar on loopback and prints Markdown. Needs Linux, wrk and two idle cores."""
+"""Measures the sidecar on loopback and prints Markdown. Needs Linux, two idle cores, and the programs that
+docs/performance.md names."""
 
 import argparse
 import itertools
@@ -8,14 +9,16 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from bench import chart, gateway, latency, memory, neighbours, selling, team, throughput
+from bench import cached, chart, console, fleet, gateway, latency, memory, misses, neighbours, selling, team
 from bench.rig import Rig
 
 
 def main() -> None:
-    rows: list[throughput.Comparison] = []
+    rows: dict[str, float] = {}
     cases = {
-        "cache": partial(throughput.from_cache, keep=rows),
+        "cache": partial(cached.beside_peers, keep=rows),
+        "nginx": cached.through_nginx,
+        "rules": cached.many_rules,
         "plans": selling.plans,
         "writes": selling.writes,
         "plan-edit": selling.plan_edit,
@@ -29,7 +32,9 @@ def main() -> None:
         "revoke": latency.revoke,
         "memory": memory.memory,
         "scale": latency.scale,
-        "misses": throughput.misses,
+        "misses": misses.misses,
+        "console": console.pages,
+        "fleet": fleet.sixteen,
         "soak": memory.soak,
     }
     parser = argparse.ArgumentParser("bench", description=__doc__)

@@ -1,31 +1,28 @@
-"""The throughput figures as a bar chart, in SVG."""
+"""CPU for one check, as a bar chart in SVG."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from html import escape
 
-from bench.throughput import Comparison
-
-_LABELS, _FULL, _ROW = 250, 260, 24  # pixels: for labels, for a ratio of 1, for each bar
+_LABELS, _LONGEST, _ROW = 190, 400, 24  # pixels
 
 
-def _bar(index: int, row: Comparison) -> str:
-    top, width = 40 + index * _ROW, row.ratio * _FULL
-    colour = "#8c959f" if row.case.startswith(("The floor", "Starlette", "keyshield")) else "#0969da"
+def _bar(index: int, name: str, microseconds: float, most: float) -> str:
+    top, width = 40 + index * _ROW, microseconds / most * _LONGEST
+    colour = "#0969da" if name.startswith(("`/v1", "validate-key")) else "#8c959f"
     return (
-        f'<text x="{_LABELS - 8}" y="{top + 13}" text-anchor="end">{escape(row.case.replace("`", ""))}</text>'
+        f'<text x="{_LABELS - 8}" y="{top + 13}" text-anchor="end">{escape(name.replace("`", ""))}</text>'
         f'<rect x="{_LABELS}" y="{top}" width="{width:.0f}" height="17" rx="2" fill="{colour}"/>'
-        f'<text x="{_LABELS + width + 6:.0f}" y="{top + 13}">{row.ratio:.2f}</text>'
+        f'<text x="{_LABELS + width + 6:.0f}" y="{top + 13}">{microseconds:.0f} µs</text>'
     )
 
 
-def render(rows: Sequence[Comparison]) -> str:
-    width, height = round(_LABELS + max(row.ratio for row in rows) * _FULL + 50), 50 + len(rows) * _ROW
+def render(cpu: Mapping[str, float]) -> str:
     lines = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{_LABELS + _LONGEST + 70}" height="{50 + len(cpu) * _ROW}">',
         "<style>text { font: 13px sans-serif }</style>",
         '<rect width="100%" height="100%" fill="#fff"/>',
-        '<text x="16" y="24">Requests a second on one core, as a ratio to a bare ASGI app on uvicorn</text>',
-        *(_bar(index, row) for index, row in enumerate(rows)),
+        '<text x="16" y="24">CPU for one cached check. Less is better; ours are blue</text>',
+        *(_bar(n, name, cpu[name], max(cpu.values())) for n, name in enumerate(sorted(cpu, key=cpu.__getitem__))),
         "</svg>\n",
     ]
     return "\n".join(lines)

@@ -26,9 +26,12 @@ def validate(n: int) -> bytes:
     )
 
 
+def question(n: int, token: str | None = None) -> dict[str, object]:
+    return {"token" if token else "key": token or secret_of(n), "ip": address_of(n), "scopes": [SCOPE]}
+
+
 def verify(n: int, token: str | None = None) -> bytes:
-    credential = {"token": token} if token else {"key": secret_of(n)}
-    return request("POST", "/v1/verify", INTERNAL, credential | {"ip": address_of(n), "scopes": [SCOPE]})
+    return request("POST", "/v1/verify", INTERNAL, question(n, token))
 
 
 def check(n: int, token: str | None = None) -> bytes:

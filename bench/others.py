@@ -6,8 +6,7 @@ import ipaddress
 import os
 import sys
 import time
-from collections.abc import Awaitable, Callable, Sequence
-from functools import partial
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import asyncpg
@@ -20,14 +19,14 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bench.keys import IN_USE, SCOPE, secret_of
-from sidecar.server.connection import Connection
 
 Checker = Callable[[dict[str, Any]], Awaitable[dict[str, Any] | None]]
 
 
-async def floor(length: Sequence[tuple[bytes, bytes]] = ((b"content-length", b"14"),)) -> ASGIApp:
+async def floor() -> ASGIApp:
     """A bare ASGI app, which reads nothing and always says the same."""
-    start = {"type": "http.response.start", "status": 200, "headers": [(b"content-type", b"application/json"), *length]}
+    headers = [(b"content-type", b"application/json"), (b"content-length", b"14")]
+    start = {"type": "http.response.start", "status": 200, "headers": headers}
     body = {"type": "http.response.body", "body": b'{"valid":true}'}
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
@@ -91,18 +90,13 @@ async def keyshield() -> ASGIApp:
     return _on_starlette(check)
 
 
-SERVERS = {
-    "floor": (floor, "httptools"),
-    "floor-on-our-connection": (partial(floor, length=()), Connection),
-    "query-per-request": (query_per_request, "httptools"),
-    "keyshield": (keyshield, "httptools"),
-}
+SERVERS = {"floor": floor, "query-per-request": query_per_request, "keyshield": keyshield}
 
 
 async def main(name: str, port: int) -> None:
-    build, protocol = SERVERS[name]
     quick = {"access_log": False, "proxy_headers": False, "server_header": False, "ws": "none", "lifespan": "off"}
-    await uvicorn.Server(uvicorn.Config(await build(), port=port, http=protocol, log_level="warning", **quick)).serve()
+    app = await SERVERS[name]()
+    await uvicorn.Server(uvicorn.Config(app, port=port, http="httptools", log_level="warning", **quick)).serve()
 
 
 if __name__ == "__main__":

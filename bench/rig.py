@@ -39,6 +39,10 @@ class Rig:
             keys.fill(self._stores[size], size)
         return self._stores[size]
 
+    def forget_store(self, size: int) -> None:
+        """For a case that has changed it."""
+        del self._stores[size]
+
     @contextmanager
     def pinned(self, program: Program, on_load_core: bool = False) -> Iterator[Program]:
         os.sched_setaffinity(0, {self._load_core if on_load_core else self._server_core})

@@ -34,7 +34,7 @@ _COPIED = """name, folded_name, display, status, scopes, ip_allowlist, allowed_a
 _SLOW_KEYS, _SLOW_SECONDS = 20_000, 180
 
 
-def _store(rig: Rig, size: int, keys_per_tenant: int = 10) -> PostgresStore:
+def store_of(rig: Rig, size: int, keys_per_tenant: int = 10) -> PostgresStore:
     def key_of(n: int) -> keys.Key:
         return replace(keys.key_of(n), tenant_id=f"tenant-{n // keys_per_tenant}", limits=())
 
@@ -44,7 +44,7 @@ def _store(rig: Rig, size: int, keys_per_tenant: int = 10) -> PostgresStore:
     return store
 
 
-def _sell(store: PostgresStore, sidecar: Program, limits: list[dict[str, object]], tenants: range) -> None:
+def sell(store: PostgresStore, sidecar: Program, limits: list[dict[str, object]], tenants: range) -> None:
     with client_of(sidecar) as client:
         client.put("/v1/plans/pro", json={"limits": limits, "metadata": {"tier": "pro"}}).raise_for_status()
         numbers = f"generate_series({tenants.start}, {tenants.stop - 1}) AS n"
@@ -65,7 +65,7 @@ def _charges(round_number: int, calls: int, tenants: range) -> Iterator[bytes]:
 
 
 def plans(rig: Rig) -> Iterator[str]:
-    chance, store, paying = random.Random(1), _store(rig, 30_000), range(1000, 2010)
+    chance, store, paying = random.Random(1), store_of(rig, 30_000), range(1000, 2010)
 
     def requests(numbers: range) -> Path:
         return rig.file_of(map(load.verify, chance.choices(numbers, k=20_000)))
@@ -84,7 +84,7 @@ def plans(rig: Rig) -> Iterator[str]:
             for table in ("sidecar.keys", "sidecar.secrets"):
                 store.server.client("pg_dump", store.database, "-at", table, "--file", rig.directory / "rows.sql")
                 older.server.client("psql", older.database, "--file", rig.directory / "rows.sql")
-            _sell(store, plain, PLAN, paying)
+            sell(store, plain, PLAN, paying)
             yield f"| No plan or limit | Version 0.1.0 | {ratio((plain, IN_USE), (released, IN_USE))} |"
         few, many = ratio((selling, range(10_000, 10_100)), (plain, range(100))), range(10_100, 20_100)
         yield f"| A plan with a sliding rate limit and two quotas, 10 tenants | No plan | {few} |"
@@ -103,7 +103,7 @@ def plans(rig: Rig) -> Iterator[str]:
     yield f"| Charges, 100 to a call, over those 1,000 tenants | Cached validations | {median(ratios):.2f} |"
 
 
-def _written(store: PostgresStore) -> tuple[int, int]:
+def written(store: PostgresStore) -> tuple[int, int]:
     """Rows inserted, updated and deleted, those that hold long values included, and bytes of WAL."""
     changed = "n_tup_ins + n_tup_upd + n_tup_del"
     sql = (
@@ -115,7 +115,7 @@ def _written(store: PostgresStore) -> tuple[int, int]:
 
 async def _every_three_seconds(replicas: list[Program], seconds: int) -> tuple[int, float]:
     """Gives the number of requests, and how long the counts of one more key took to show, at the most."""
-    questions = [json.loads(load.verify(n).partition(b"\r\n\r\n")[2]) for n in range(_SLOW_KEYS + 1)]
+    questions = [load.question(n) for n in range(_SLOW_KEYS + 1)]
     batches = [json.dumps({"requests": questions[at : at + 100]}) for at in range(0, _SLOW_KEYS, 100)]
     began, sent, slowest = time.monotonic(), 0, 0.0
 
@@ -153,22 +153,22 @@ def writes(rig: Rig) -> Iterator[str]:
         ("No limits", []),
         ("Each tenant with a monthly quota", [{"limit": 10**7, "window": "month"}]),
     ):
-        store = _store(rig, _SLOW_KEYS + 1)
+        store = store_of(rig, _SLOW_KEYS + 1)
         with rig.sidecar_on(store) as first, rig.sidecar_on(store, on_load_core=True) as second:
             if limits:
-                _sell(store, first, limits, range(_SLOW_KEYS // 10))
+                sell(store, first, limits, range(_SLOW_KEYS // 10))
             asyncio.run(_every_three_seconds([first, second], 20))
-            before = _written(store)
+            before = written(store)
             sent, slowest = asyncio.run(_every_three_seconds([first, second], _SLOW_SECONDS))
-        rows, wal = ((after - start) / sent for start, after in zip(before, _written(store), strict=True))
+        rows, wal = ((after - start) / sent for start, after in zip(before, written(store), strict=True))
         yield f"| {name} | {sent / _SLOW_SECONDS:,.0f} | {rows:.2f} | {wal:.0f} | {slowest:.1f} |"
 
 
 def plan_edit(rig: Rig) -> Iterator[str]:
-    store = _store(rig, 100_000, keys_per_tenant=1)
+    store = store_of(rig, 100_000, keys_per_tenant=1)
     with ExitStack() as stack:
         replicas = [stack.enter_context(rig.sidecar_on(store)) for _ in range(2)]
-        _sell(store, replicas[0], PLAN[1:2], range(100_000))
+        sell(store, replicas[0], PLAN[1:2], range(100_000))
         for replica in replicas:
             send_each(replica, map(_look, range(0, 100_000, 100)))
         misses = sum(metric(replica, "cache_misses_total") for replica in replicas)
@@ -195,9 +195,9 @@ def _look(first: int) -> bytes:
 
 
 def plan_memory(rig: Rig) -> Iterator[str]:
-    store = _store(rig, 100_000)
+    store = store_of(rig, 100_000)
     with rig.sidecar_on(store) as sidecar:
-        _sell(store, sidecar, PLAN, range(10_000))
+        sell(store, sidecar, PLAN, range(10_000))
         at_start = megabytes(sidecar)
         send_each(sidecar, map(_look, range(0, 100_000, 100)))
         assert metric(sidecar, "cache_size") == 100_000

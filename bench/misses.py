@@ -1,0 +1,29 @@
+"""Keys that are not in memory, beside a server that makes a query for each request."""
+
+import random
+import time
+from collections.abc import Iterator
+from statistics import median
+
+from bench import load
+from bench.keys import LIMITED
+from bench.load import result_of, start_wrk
+from bench.rig import Rig, metric
+
+_SETTLE_SECONDS = 3.5  # for usage written behind, which would otherwise slow the other server
+
+
+def misses(rig: Rig) -> Iterator[str]:
+    size, pairs = 1_000_000, []
+    numbers = [n for n in range(size) if n not in LIMITED]
+    random.Random(1).shuffle(numbers)
+    with rig.sidecar(size) as sidecar, rig.other("query-per-request", size) as other:
+        for start in range(rig.rounds):  # each round has keys of its own, and more of them than the cache holds
+            requests = rig.file_of(map(load.verify, numbers[start :: rig.rounds]))
+            pairs.append([result_of(start_wrk(server.port, requests, rig.seconds)) for server in (other, sidecar)])
+            time.sleep(_SETTLE_SECONDS)
+        hits = metric(sidecar, "cache_hits_total")
+    faster = median(ours.per_second / theirs.per_second for theirs, ours in pairs)
+    later = median(ours.p99_ms / theirs.p99_ms for theirs, ours in pairs)
+    yield f"- {faster:.2f} times the requests a second of a query per request, with {later:.1f} of its p99"
+    yield f"- Cache hits meanwhile: {hits:.0f}"
