@@ -246,7 +246,7 @@ async def open_app(
             follower.on_change = lambda key_ids, tenant_ids: limiter.recall([*key_ids, *map(tenant_owner, tenant_ids)])
             follower.on_lost_limits = limiter.retire
             notices = LimitNotices(db, limiter, clock)
-            for close in (folder.close, usage.close, limiter.close, follower.leave):  # run last to first
+            for close in (folder.close, notices.close, usage.close, limiter.close, follower.leave):  # run last to first
                 stack.push_async_callback(close)
             if predecessor:
                 await fleet.deregister(db.slow, predecessor)

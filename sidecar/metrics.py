@@ -151,7 +151,7 @@ class RouteMeter:
         self._decisions = {code: DECISIONS.cell(route, code.value) for code in Code}
 
     def count(self, code: Code, seconds: float) -> None:
-        cells, latency = self._cells, self._latency
+        cells, latency = self._cells, self._latency  # as `Metrics.observe`, without the call
         cells[self._decisions[code]] += 1.0
         cells[latency + bisect_left(BUCKETS, seconds)] += 1.0
         cells[latency + _SUM] += seconds

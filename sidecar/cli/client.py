@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from typing import Any
 from urllib.parse import quote
@@ -15,8 +15,10 @@ from sidecar.config.load import URL_FILE, data_directory
 from sidecar.config.outbound import REQUEST_ERRORS, proxy_for, transport_options
 from sidecar.config.secrets import stored_secrets, variable
 from sidecar.core.errors import SetupError
+from sidecar.core.operators import TOKEN_PREFIX
 
 _TOKEN = "SIDECAR_ADMIN_TOKEN"
+_INTERNAL = "INTERNAL_API_SECRET"
 _SECONDS = 120  # a change waits for cache.confirm_timeout, which may be long
 
 
@@ -57,11 +59,13 @@ def _where() -> str:
 
 
 @contextmanager
-def _request(method: str, path: str, body: Any, query: dict[str, Any]) -> Iterator[httpx.Response]:
+def _request(
+    method: str, path: str, body: Any, query: dict[str, Any], headers: dict[str, str] | None = None
+) -> Iterator[httpx.Response]:
     """Gives an answer that is a success, with its body still to be read."""
     client, given = _client(), {name: value for name, value in query.items() if value is not None}
     try:
-        with client.stream(method, path, json=body, params=given) as response:
+        with client.stream(method, path, json=body, params=given, headers=headers) as response:
             if not response.is_success:
                 response.read()
                 raise _refusal(response)
@@ -88,12 +92,25 @@ def _refusal(response: httpx.Response) -> Failure:
     except (ValueError, KeyError, TypeError, AttributeError):
         return _stranger(response)
     if response.status_code == 401:
-        return Failure(f"{_where()} does not accept {_TOKEN}")
+        wanted = f"{_INTERNAL}, or {_TOKEN} as an operator's" if answer.get("code") == "CALLER_DENIED" else _TOKEN
+        return Failure(f"{_where()} does not accept {wanted}")
     return {403: Forbidden, 503: NoAnswer}.get(response.status_code, Failure)(message)
 
 
 def call(method: str, path: str, body: Any = None, **query: Any) -> Any:
-    with _request(method, path, body, query) as response:
+    return _json_of(_request(method, path, body, query))
+
+
+def call_as_service(path: str, body: Any) -> Any:
+    """With the internal secret, if that is at hand and the token is not a named operator's."""
+    secret = variable(os.environ, _INTERNAL) or stored_secrets(data_directory(os.environ)).get(_INTERNAL, "")
+    is_named = _client().headers["authorization"].startswith(f"Bearer {TOKEN_PREFIX}")
+    headers = {} if is_named or not secret.isascii() else {"x-internal-secret": secret.partition(",")[0].strip()}
+    return _json_of(_request("POST", path, body, {}, headers))
+
+
+def _json_of(request: AbstractContextManager[httpx.Response]) -> Any:
+    with request as response:
         response.read()
     try:
         return response.json()

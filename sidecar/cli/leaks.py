@@ -12,6 +12,7 @@ import typer
 from sidecar.cli.client import call
 from sidecar.cli.output import AsJson, Yes, confirm, print_json, print_records, report_change, say
 from sidecar.core.keyformat import digest_of, has_checksum, has_key_shape
+from sidecar.core.operators import TOKEN_PREFIX
 
 _BODY = 49  # the random part of a minted key, and its checksum
 _LONGEST_HEAD = 48
@@ -48,23 +49,34 @@ def _texts(stream: BinaryIO) -> Iterator[str]:
         tail = text[-_OVERLAP:]
 
 
-def _digests(texts: Iterable[str]) -> Iterator[str]:
+def _digests(texts: Iterable[str], warnings: set[str]) -> Iterator[str]:
     seen: set[str] = set()
     for text in texts:
         if len(seen) > _REMEMBERED:
             seen.clear()
         new = set(filter(has_key_shape, candidates_in(text))) - seen
         seen |= new
+        if any(word.startswith(TOKEN_PREFIX) and has_checksum(word) for word in new):
+            warnings.add("the text holds an operator's token. See `sidecar operators list`, and revoke it.")
         yield from (digest_of(word).hex() for word in new)
 
 
 def _keys_in(stream: BinaryIO) -> list[dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {}
-    digests = _digests(_texts(stream))
+    warnings: set[str] = set()
+    digests = _digests(_texts(stream), warnings)
     while asked := list(islice(digests, _ASKED_AT_ONCE)):
-        for entry in call("POST", "/v1/keys/find", {"hashedKeys": asked})["data"]:
+        answer = call("POST", "/v1/keys/find", {"hashedKeys": asked})
+        if schemes := ", ".join(answer["uncheckedSchemes"]):
+            warnings.add(
+                f"keys that were imported as {schemes} hashes are not found until their first use. "
+                "Try any that you suspect with `sidecar keys verify`."
+            )
+        for entry in answer["data"]:
             is_harmless = entry["rotatedAway"] and found.get(entry["key"]["id"], entry)["rotatedAway"]
             found[entry["key"]["id"]] = entry["key"] | {"rotatedAway": is_harmless}
+    for warning in sorted(warnings):
+        say(f"warning: {warning}")
     return [found[key_id] for key_id in sorted(found)]
 
 
@@ -82,9 +94,12 @@ def find(
     if doomed:
         confirm(f"Revoke {len(doomed)} of these keys? Nothing brings them back.", yes)
     for at in range(0, len(doomed), _ASKED_AT_ONCE):
-        answer = call("POST", "/v1/keys/revoke", {"ids": [key["id"] for key in doomed[at : at + _ASKED_AT_ONCE]]})
+        batch = doomed[at : at + _ASKED_AT_ONCE]
+        answer = call("POST", "/v1/keys/revoke", {"ids": [key["id"] for key in batch]})
+        for key in batch:
+            key.update(status="revoked", propagation=answer["propagation"])
         report_change(f"Revoked {answer['count']} of them", answer, False)
     if revoke and keys and not doomed:
         say("None of them needs revoking.")
     if as_json:
-        print_json([key | {"status": "revoked"} if key in doomed else key for key in keys])
+        print_json(keys)

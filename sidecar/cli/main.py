@@ -9,6 +9,7 @@ import typer
 from sidecar import __version__
 from sidecar.cli import (
     backups,
+    charges,
     console,
     events,
     fleet,
@@ -48,6 +49,7 @@ app.command()(proxy_config.proxy_config)
 app.command()(fleet.status)
 app.command()(events.events)
 app.command()(usage.usage)
+app.command()(charges.charge)
 app.command()(console.console)
 app.command("import")(importing.import_keys)
 app.command()(backups.backup)

@@ -1,6 +1,7 @@
 """What the commands that work on the store itself share."""
 
 import asyncio
+import gc
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
@@ -46,5 +47,8 @@ def run_on_store(
         async with open_for_command(config) as store:
             return await work(store)
 
+    # Rows come and go by the thousand, and hold no cycles for the collector to find.
+    gc.freeze()
+    gc.set_threshold(100_000)
     with ExitStack() as stack:
         return asyncio.run(run(stack))

@@ -15,6 +15,7 @@ from sidecar.config.console import Catalogue, Console
 from sidecar.config.guarding import Check, Cors, Gateway, Route
 from sidecar.config.sections import Section, Ttl, Url
 from sidecar.core.fields import Duration, Limits, Name, Network, Prefix, Scopes
+from sidecar.core.header_names import IDENTITY, plain
 from sidecar.core.keyformat import DEFAULT_PREFIX
 from sidecar.core.principals import normal_role
 from sidecar.core.rules import Rules
@@ -176,6 +177,9 @@ class Settings(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.rules()
+        overwritten = [name for name in self.check.sources("header") if plain(name) in map(plain, IDENTITY)]
+        if overwritten and not (self.check.enforce and all(route.enforce is not False for route in self.routes)):
+            raise ValueError(f"enforce = false cannot leave a key in {overwritten[0]}, which is an identity header")
         if self.check.accept_cookie and not self.identity.cookie:
             raise ValueError("check.accept_cookie needs identity.cookie")
         if self.gateway.upstream and self.gateway.port == self.server.port != 0:

@@ -25,6 +25,10 @@ _MOST_DECODINGS = 4
 _HOST = re.compile(rb"([A-Za-z0-9_-]+(?:\.[A-Za-z0-9_-]+)*+|\[[0-9A-Fa-f:.]+\])\.?(?::[0-9]{0,5})?")
 
 
+class BadTail(ValueError):
+    """No setting would admit it."""
+
+
 def read_path(target: bytes, allow_encoded_slashes: bool = False) -> str:
     """The path, decoded once, without query or trailing slash (so the root is empty)."""
     if (plain := _PLAIN.fullmatch(target)) and "//" not in (path := plain[1].decode()) and "/." not in path:
@@ -66,14 +70,14 @@ def read_raw_tail(target: bytes, segments: int) -> tuple[str, set[str]]:
         decoded = unquote_to_bytes(decoded)
         text = decoded.decode(errors="replace")
         if _DOT_SEGMENT.search(text) or _CONTROL.search(text) or "\ufffd" in text:
-            raise ValueError("the path holds a dot segment, a control character or bad UTF-8, once it is decoded")
+            raise BadTail("the path holds a dot segment, a control character or bad UTF-8, once it is decoded")
         for reading in (text, re.split(r"[?#]", text)[0]):
             for step in (reading, re.sub(r";[^/]*", "", reading), re.sub(r";[^/]*", "", reading.replace("\\", "/"))):
                 readings |= {f"{head}/{step}".removesuffix("/"), re.sub("//+", "/", f"{head}/{step}").removesuffix("/")}
         if not _ESCAPE.search(decoded):
             once = ENCODED_SLASH.join(unquote_to_bytes(piece).decode() for piece in _SLASH_ESCAPE.split(tail))
             return f"{head}/{once}".removesuffix("/"), readings
-    raise ValueError("the path is encoded too many times")
+    raise BadTail("the path is encoded too many times")
 
 
 def read_host(host: bytes) -> str:

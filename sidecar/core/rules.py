@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from sidecar.core.limits import OTHER_METERS, Costs
-from sidecar.core.paths import ENCODED_SLASH, read_path, read_raw_tail
+from sidecar.core.paths import ENCODED_SLASH, BadTail, read_path, read_raw_tail
 from sidecar.core.principals import Principal
 from sidecar.core.rule_index import ANY, REST, RuleIndex, Steps, wider_before
 from sidecar.core.scopes import grants_all
@@ -33,6 +32,7 @@ class Rule:
     raw_tail: bool = False
     charge: Mapping[str, tuple[str, ...]] | None = None  # by meter, where in the answer its figure is
     denies: bool = False  # stands for the lack of a rule
+    parts: tuple["Rule", ...] = ()  # where it stands for several at once
 
     def asks_more_than(self, other: "Rule") -> bool:
         if self.public or other.public:
@@ -60,6 +60,9 @@ def all_of(rules: Sequence[Rule]) -> Rule:
     guarded = [rule for rule in rules if not rule.public]
     if not guarded:
         return rules[0]
+    charge: dict[str, tuple[str, ...]] = {}
+    for meter, paths in (each for rule in guarded for each in (rule.charge or {}).items()):
+        charge[meter] = (*charge.get(meter, ()), *paths)
     return Rule(
         scopes=tuple(dict.fromkeys(scope for rule in guarded for scope in rule.scopes)),
         principals=tuple(each for each in guarded[0].principals if all(each in rule.principals for rule in guarded)),
@@ -67,7 +70,8 @@ def all_of(rules: Sequence[Rule]) -> Rule:
         costs=_dearest(guarded),
         optional=all(rule.optional for rule in guarded),
         enforce=any(rule.enforce for rule in guarded),
-        charge={meter: paths for rule in guarded for meter, paths in (rule.charge or {}).items()},
+        charge=charge,
+        parts=tuple(guarded),
         denies=any(rule.denies for rule in guarded),
     )
 
@@ -170,11 +174,14 @@ class Rules:
         """As `match`, from the target as it was sent."""
         try:
             found = self.match(method, host, read_path(target, allow_encoded_slashes))
-        except ValueError:
+        except ValueError as error:
+            cause = error
             for length in self._tails_after:
-                with suppress(ValueError):
+                try:
                     return self._with_raw_tail(method, host, target, length)
-            raise
+                except ValueError as other:
+                    cause = other if isinstance(other, BadTail) else cause
+            raise cause from None
         if found and _PERCENT in target and b"%" in (path := target.partition(b"?")[0]):
             segments = found[0].segments
             if found[0].raw_tail and b"%" in b"".join(path.split(b"/")[len(segments) :]):

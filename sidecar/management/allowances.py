@@ -6,7 +6,7 @@ from sidecar.core.principals import OPERATOR, Rank
 from sidecar.core.records import Key
 from sidecar.core.times import DAY, SECOND
 from sidecar.management.permissions import Standing
-from sidecar.store import allowances, keys, tenants
+from sidecar.store import allowances, keys, operators, tenants
 from sidecar.store.driver import Queries
 
 _TIMES_THE_LIVE_KEYS = 10
@@ -51,8 +51,8 @@ class Allowances:
                 raise refusal(Code.RATE_LIMITED, text, limit=bound, retryAfter=(DAY - now % DAY) // SECOND + 1)
 
     async def release(self, tx: Queries, key: Key) -> None:
-        """For a key that is deleted."""
-        if key.created_by not in (None, OPERATOR.id):
+        """For a key that is deleted. Those that operators made were never counted."""
+        if key.created_by and key.created_by != OPERATOR.id and not await operators.get(tx, key.created_by):
             for user_id in ("", key.user_id) if key.user_id else ("",):
                 await allowances.add(tx, key.tenant_id, user_id, 0, 0, -1)
 

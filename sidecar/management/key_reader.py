@@ -19,7 +19,7 @@ from sidecar.management.listing import Listing, cursor_of, position_of
 from sidecar.management.permissions import Standing, require_permission, require_principal, standing_in
 from sidecar.metering.balances import Balance, Balances
 from sidecar.metering.folding import Folder
-from sidecar.store import keys, lookups, suspensions, usage
+from sidecar.store import keys, lookups, secrets, suspensions, usage
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries
 from sidecar.store.keys import KeyFilter
@@ -180,6 +180,10 @@ class KeyReader:
         stored = await keys.among(self._db.reads, list({record.key_id or "" for _, record in records}))
         seen = {key.id: key for key in stored if standing.sees(key)}
         return [(n, seen[r.key_id], r.secret_ends_at) for n, r in records if r.key_id is not None and r.key_id in seen]
+
+    async def unfindable_schemes(self) -> list[str]:
+        """Keys that were imported under these are not known by their SHA-256 until their first use."""
+        return sorted({scheme for scheme, _ in await secrets.foreign_schemes(self._db.reads)})
 
     async def usage(self, actor: Actor, key_id: str, since: int | None = None, among: KeyFilter = ANY_KEY) -> KeyUsage:
         """By default, of the last 30 days."""

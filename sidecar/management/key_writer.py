@@ -197,7 +197,7 @@ class KeyWriter:
             if rotation.grace and await secrets.count_in_grace(write.tx, key.id, now) + 2 > _MOST_SECRETS:
                 text = f"A key may have {_MOST_SECRETS} secrets in use: rotate with no grace, which ends the old ones"
                 raise refusal(Code.CONFLICT, text, field="grace", limit=_MOST_SECRETS)
-            old_secret_ends = now + rotation.grace if rotation.grace else 0
+            before, old_secret_ends = key, now + rotation.grace if rotation.grace else 0
             if "expires_at" in rotation.model_fields_set:
                 _check_expiry(rotation.expires_at, now)
                 if key.expires_at is not None:  # the new expiry is not for the old secret
@@ -209,7 +209,9 @@ class KeyWriter:
             await keys.update(write.tx, key)
             await secrets.end_all(write.tx, key.id, old_secret_ends)
             await self._store_secret(write.tx, key, minted.secret)
-            details = {"keyVersion": key.key_version, "graceSeconds": (rotation.grace or 0) / 1000}
+            details: dict[str, Any] = {"keyVersion": key.key_version, "graceSeconds": (rotation.grace or 0) / 1000}
+            if key.expires_at != before.expires_at:
+                details["changes"] = changes_between(_shown(before), _shown(key), ["expiresAt"])
             await record_for(write.tx, EventType.ROTATED, actor, now, key, **details)
         return WithSecret(key, await self._changes.confirm(write), minted.secret)
 

@@ -112,6 +112,12 @@ class LimitNotices:
                 await self._look_at(watched[at : at + _AT_ONCE])
             self._watched = {each: until for each, until in self._watched.items() if until > now}
 
+    async def close(self) -> None:
+        """What is watched is known only here."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                await self.look()
+
     async def run(self) -> None:
         while True:
             await asyncio.sleep(1)

@@ -63,7 +63,7 @@ class Loans:
                 bucket.stop_waiting(amount)
 
     def draw_ahead(self, bucket: Bucket, now: float) -> None:
-        """Nobody waits for it. If it fails, the request that finds the slice spent draws as usual."""
+        """Nobody waits for it. It is a draw like any other to a request that finds the slice spent meanwhile."""
 
         def done(answer: asyncio.Future[None]) -> None:
             bucket.stop_waiting(0)

@@ -99,10 +99,9 @@ class Connection(asyncio.Protocol):
             if denial := parser.feed(data):
                 self._refuse(denial)
             elif is_first and len(self._requests) == 1 and parser.phase is _IDLE and received <= LARGE:
-                scope = parser.request.scope
-                scope["body"] = parser.request.body
-                if self._turns and not self._writing_paused and self._turns.take(scope, self._deliver):
-                    self._in_turn = True
+                request = parser.request
+                if self._turns and not self._writing_paused and self._turns.take(request.scope, self._deliver):
+                    request.scope["body"], self._in_turn = request.body, True
                     return
         if received > LARGE and parser.phase is not _CLOSE:
             self._weigh()

@@ -29,7 +29,7 @@ class Turns:
         self._idle: asyncio.Future[None] | None = None  # what the runner waits on between turns
 
     def take(self, scope: Scope, deliver: Deliver) -> bool:
-        """For a request whose whole body is in its scope. False if its route is not a hot one."""
+        """False if its route is not a hot one. Otherwise its whole body must be in its scope before the next turn."""
         route = self._app.direct_for(scope["raw_path"])
         if route is None:
             return False

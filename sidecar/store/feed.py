@@ -98,9 +98,13 @@ async def after_restore(tx: Queries) -> None:
 
 
 async def prune(queries: Queries, first_kept_id: str) -> int:
-    """Only from the front, so that no reader skips an event unawares. The last to go stays as the first mark."""
+    """Only from the front, so that no reader skips an event unawares, and nothing that a webhook has yet to pass.
+
+    The last to go stays as the first mark.
+    """
     entries = await queries.fetch(
-        f"""SELECT position, event_id FROM sidecar.feed WHERE position > (SELECT min(position) FROM sidecar.feed)
+        f"""SELECT position, event_id FROM sidecar.feed f WHERE position > (SELECT min(position) FROM sidecar.feed)
+                AND position <= COALESCE((SELECT min(w.position) FROM sidecar.webhooks w), f.position)
             ORDER BY position LIMIT {_PRUNED_AT_ONCE}"""
     )
     old = next((n for n, (_, event_id) in enumerate(entries) if event_id >= first_kept_id), len(entries))

@@ -101,6 +101,19 @@ class _Statement:
                 self._running_on.interrupt()
 
 
+class _NextVersion(_Statement):
+    """Waits for another connection to commit. It polls on its thread, and so spares the event loop."""
+
+    def __init__(self, seen: Sequence[Row] | None) -> None:
+        super().__init__("PRAGMA data_version", ())
+        self._seen = seen
+
+    def run(self, connection: sqlite3.Connection) -> list[Row]:
+        while (version := super().run(connection)) == self._seen:
+            time.sleep(_POLL_SECONDS)
+        return version
+
+
 class _Threads:
     """Threads that each have a connection."""
 
@@ -119,7 +132,9 @@ class _Threads:
         return statement.run(self._local.connection)
 
     async def fetch(self, sql: str, *args: Any, lock_wait: float = math.inf) -> Sequence[Row]:
-        statement = _Statement(sql, args, lock_wait)
+        return await self.run(_Statement(sql, args, lock_wait))
+
+    async def run(self, statement: _Statement) -> Sequence[Row]:
         try:
             return await asyncio.wrap_future(self._pool.submit(self._run, statement))
         except asyncio.CancelledError:
@@ -224,9 +239,8 @@ class SqliteDriver:
         seen = None
         while True:
             with suppress(sqlite3.Error):
-                if (version := await self._watcher.fetch("PRAGMA data_version")) != seen:
-                    seen = version
-                    wake()
+                seen = await self._watcher.run(_NextVersion(seen))
+                wake()
             await asyncio.sleep(_POLL_SECONDS)
 
     async def close(self) -> None:

@@ -45,9 +45,9 @@ class Finder:
 
     async def again(self, credential: Credential, record: Record, facts: Facts) -> Record | None:
         """What stands behind a credential now. A token's own expiry ends nothing that it has opened."""
-        if record.key_id is None:
-            return replace(await self._cache.in_tenant(record), expires_at=FOREVER)
         if credential[0] not in _TOKENS:
             return await self.find(credential, facts)
+        if record.key_id is None:
+            return replace(await self._cache.in_tenant(record), expires_at=FOREVER)
         version = (record.key_id, record.key_version)
         return self._cache.cached(version) or await self._cache.fetch(version)

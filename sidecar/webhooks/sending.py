@@ -69,6 +69,10 @@ class _Run:
         """Positions, each with its event if that is to be sent."""
         chosen = self._webhook.events
         while entries := await feed.after(self._db.notices, self._position, _READ_AT_ONCE):
+            # Read after the entries, so that no event is sent or passed over by settings that are older than it.
+            stored = await webhooks.get(self._db.notices, self._webhook.id)
+            if stored is None or _settings_of(stored) != _settings_of(self._webhook):
+                return
             ids = [e.event_id for e in entries if (e.event in chosen if chosen else e.event not in _ONLY_IF_ASKED)]
             found = {event.id: event for event in await events.among(self._db.notices, ids)} if ids else {}
             for entry in entries:

@@ -95,6 +95,8 @@ async def test_subdomains_custom_methods_and_raw_tails(open_api):
     }.items():
         for target in targets:
             assert await code(api, target) == expected, target
+    asked = {"X-Forwarded-Method": "GET", "X-Forwarded-Host": "a", "X-Forwarded-Uri": "/files/a%2F%250A"}
+    assert "control character" in (await api.get("/v1/check", headers=asked)).json()["message"]
 
 
 async def test_only_oauth_tokens_have_scope_and_client_id_and_never_over_the_tenant(open_api):
@@ -118,6 +120,7 @@ async def test_only_oauth_tokens_have_scope_and_client_id_and_never_over_the_ten
         ({"check__headers": {"Content-Length": "plan"}}, "another job"),
         ({"check__headers": {"X-API-Key": "plan"}}, "both"),
         ({"check__credentials": ["cookie:a"]}, "header:NAME"),
+        ({"check__credentials": ["header:X-Auth-Token"], "check__enforce": False}, "identity header"),
         ({"cors__origins": ["https://app.example/path"]}, "only a scheme"),
         ({"cors__origins": ["https://*.example"]}, "wildcard"),
         ({"routes": [{"path": "/a", "charge": {"tokens": "usage.total"}}]}, "costs.tokens"),

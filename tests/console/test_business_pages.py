@@ -7,6 +7,7 @@ import pytest
 from sidecar.config.load import load_settings
 from sidecar.core.errors import SetupError
 from sidecar.core.records import EventType
+from sidecar.core.times import DAY, format_time
 from sidecar.management import key_reader
 from sidecar.web.console import sentences
 from tests.console.visitors import ROLES, guest, key_form, secret_in, session
@@ -110,3 +111,18 @@ async def test_the_logo_is_a_file_of_ours_or_an_origin_that_the_policy_admits(op
 def test_a_setting_that_could_not_stay_text_is_refused(name, value):
     with pytest.raises(SetupError, match=f"console.{name.lower()}"):
         load_settings({f"SIDECAR_CONSOLE__{name}": value})
+
+
+async def test_an_operator_is_offered_no_more_time_than_it_has_and_is_refused_more(api, clock):
+    ends = format_time(clock.now() + 40 * DAY)
+    who = bearer((await api.operator("operators:write", "verify", expiresAt=ends))["token"])
+
+    async def create(expiry):
+        form = key_form(expiry=expiry, **{"permission.1": "verify"})
+        return (await api.post("/console/operators/new", data=form, headers=who)).text
+
+    offered = (await api.get("/console/operators/new", headers=who)).text
+    assert [text in offered for text in ("30 days", "90 days", "When mine does")] == [True, False, True]
+    assert "nobody grants more" in (await create("365")).lower()
+    await create("mine")
+    assert [each["expiresAt"] for each in await api.pages("/v1/operators")] == [ends, ends]

@@ -3,6 +3,8 @@
 import asyncio
 
 from sidecar.core.times import DAY, format_time
+from tests.support.api import bearer
+from tests.support.embedded import embedded
 from tests.support.load import admitted, limit
 from tests.support.waiting import eventually
 
@@ -96,3 +98,32 @@ async def test_a_fleet_sends_each_notice_of_a_limit_once(open_api):
     await eventually(percents, lambda found: 100 in found)
     await asyncio.sleep(1.5)  # for the others to send it again, if they would
     assert await percents() == [100, 80]
+
+
+async def test_a_limit_that_is_reached_just_before_a_stop_gets_its_notices(store):
+    async with embedded(store) as api:
+        await api.tenant(limits=[limit(10, "month", meter="tokens")])
+        await api.charge({"costs": {"tokens": 10}})
+    async with embedded(store) as api:
+        assert {event["details"]["percent"] for event in await api.events(event="limit_reached")} == {80, 100}
+
+
+async def test_an_operator_that_is_revoked_while_it_waits_is_told_nothing_more(api):
+    operator = await api.operator("events:read", tenants=["acme"])
+    who = bearer(operator["token"])
+    cursor = (await api.feed(who=who))["nextCursor"]
+    waiting = asyncio.create_task(api.feed(who=who, after=cursor, wait="30s", expect=401))
+    await asyncio.sleep(0.3)  # the input: a poll that is under way
+
+    await api.manage("POST", f"/v1/operators/{operator['id']}/revoke")
+    await api.create()
+
+    assert (await waiting)["code"] == "REVOKED"
+
+
+async def test_a_rotation_says_when_it_changes_the_expiry(api):
+    key = await api.create(expiresInDays=5)
+    await api.rotate(key, expiresAt=None)
+
+    [event] = await api.events(event="api_key_rotated")
+    assert event["details"]["changes"] == {"expiresAt": {"from": key["expiresAt"], "to": None}}

@@ -83,3 +83,14 @@ async def test_a_console_session_has_its_makers_rights_and_ends_with_it(api):
     await api.manage("POST", f"/v1/operators/{operator['id']}/revoke")
     assert (await api.get(page, headers=session)).status_code != 200
     assert outcome(await api.get("/v1/keys", headers=who))[0] == 401
+
+
+async def test_keys_that_operators_make_and_delete_leave_the_users_allowance_alone(api, store):
+    who = bearer((await api.operator("keys:write"))["token"])
+    store.sql(
+        "INSERT INTO sidecar.allowances (tenant_id, user_id, day, changes, keys_kept) VALUES ('acme', '', 0, 0, 3)"
+    )
+
+    await api.manage("DELETE", f"/v1/keys/{(await api.create(who=who))['id']}", who=who)
+
+    assert store.sql("SELECT keys_kept FROM sidecar.allowances") == [("3",)]

@@ -1,5 +1,7 @@
 """Webhooks, delivered to receivers on loopback."""
 
+import asyncio
+
 import pytest
 
 from tests.support.api import bearer
@@ -67,3 +69,34 @@ async def test_only_the_admin_token_names_a_private_address(api, receiver):
     await api.manage("PATCH", path, {"url": receiver.url + "b"}, who=who, expect=403)
     await api.manage("DELETE", path, who=who)
     assert (await api.pages("/v1/webhooks"), receiver.attempts) == ([], 0)
+
+
+async def test_an_edit_during_a_delivery_binds_every_event_after_it(api, receiver):
+    path = f"/v1/webhooks/{(await receiver.subscribe(api, events=['api_key_created']))['id']}"
+    receiver.may_answer.clear()
+    key = await api.create()
+    await eventually(lambda: asyncio.sleep(0, receiver.attempts))
+
+    await api.manage("PATCH", path, {"events": ["api_key_revoked"]})
+    await api.revoke(key)
+    await api.feed()  # which numbers it
+    receiver.may_answer.set()
+
+    await receiver.until(2)
+    assert receiver.accepted[-1]["type"] == "api_key_revoked"
+
+
+async def test_retention_keeps_what_a_webhook_waits_for(open_api, receiver, clock):
+    api = await open_api(retention__events="1d", JOB_SECRET="the-job-secret")
+    path = f"/v1/webhooks/{(await receiver.subscribe(api, events=['api_key_created']))['id']}"
+    await api.manage("PATCH", path, {"enabled": False})
+    keys = [await api.create(), await api.create()]
+    await api.feed()
+    clock.advance(3 * 86_400)
+    await api.manage("POST", "/v1/jobs/cleanup", who={"X-Job-Secret": "the-job-secret"})
+    clock.advance(-3 * 86_400)
+
+    await api.manage("PATCH", path, {"enabled": True})
+
+    await receiver.until(2)
+    assert [message["data"]["keyId"] for message in receiver.accepted] == [key["id"] for key in keys]

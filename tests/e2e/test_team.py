@@ -1,6 +1,7 @@
 """A team's tools, from real processes: webhooks through failures, and the commands."""
 
 import asyncio
+import hashlib
 import json
 import re
 import signal
@@ -9,7 +10,7 @@ import tomllib
 
 import psutil
 
-from tests.support.processes import COMMAND
+from tests.support.processes import COMMAND, run_cli
 from tests.support.programs import ROOT, clean_environment
 from tests.support.receiver import HANG, receiving
 
@@ -56,6 +57,32 @@ async def test_keys_are_found_in_any_text_and_never_printed(start_sidecar, sqlit
     for_keys, for_operators = tomllib.loads((ROOT / "deploy/gitleaks.toml").read_text())["rules"]
     assert re.findall(for_keys["regex"], text) == [key["key"] for key in keys[:3]]
     assert re.findall(for_operators["regex"], operator["token"]) == [operator["token"]]
+
+
+async def test_the_command_says_what_it_cannot_find(start_sidecar, sqlite_store):
+    sidecar, secret = start_sidecar(sqlite_store), "imported_0123456789abcdef"
+    table = f"hashedKey,tenantId\n{hashlib.sha512(secret.encode()).hexdigest()},acme\n"
+    assert sidecar.cli("import", "-", "--scheme", "sha512", stdin=table).returncode == 0
+    token = (await sidecar.api.operator("verify"))["token"]
+
+    said = sidecar.cli("keys", "find", stdin=f"{secret} {token}").stderr
+
+    assert ("imported as sha512" in said, "an operator's token" in said, token in said) == (True, True, False)
+    assert json.loads(sidecar.cli("keys", "verify", "--json", stdin=secret).stdout)["valid"]
+
+
+async def test_the_command_charges_with_the_internal_secret_or_as_an_operator(start_sidecar, sqlite_store):
+    sidecar = start_sidecar(sqlite_store)
+
+    def charge(*arguments, **variables):
+        return run_cli(sidecar.environment | {"SIDECAR_URL": sidecar.url} | variables, "charge", "acme", *arguments)
+
+    may, may_not = [(await sidecar.api.operator(permission))["token"] for permission in ("charge", "verify")]
+    assert "Charged acme" in charge("tokens=1200", "images=2", "--id", "one").stderr
+    assert json.loads(charge("tokens=1200", "--id", "one", "--json").stdout)["status"] == "duplicate"
+    assert [charge("tokens=-200", SIDECAR_ADMIN_TOKEN=token).returncode for token in (may, may_not)] == [0, 1]
+    assert "like tokens=1200" in charge("tokens=1", "tokens=2").stderr
+    assert await sidecar.api.spent() == {"tokens": 1000, "images": 2}
 
 
 async def test_the_command_follows_events_and_manages_webhooks(start_sidecar, sqlite_store):

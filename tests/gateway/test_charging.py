@@ -16,6 +16,8 @@ SETTINGS = {
     "gateway__charge_header": True,
     "routes": [
         {"path": "/v1/**", "costs": {"tokens": 500}, "charge": {"tokens": "usage.total_tokens"}},
+        {"path": "/either", "methods": ["POST"], "costs": {"tokens": 400}},
+        {"path": "/either", "methods": ["PUT"], "costs": {"tokens": 10}, "charge": {"tokens": "usage.total_tokens"}},
         {"path": "/**", "costs": {"images": 1}},
     ],
 }
@@ -157,3 +159,12 @@ async def test_only_the_cookie_that_repeats_the_key_is_left_out(gateway, applica
     await gateway.open(b"GET /other", key, b"Cookie: k=%s; session=1\r\n" % key["key"].encode())
 
     assert b"cookie: session=1\r\n" in await application.answer()
+
+
+@pytest.mark.parametrize(("figure", "expected"), [(1, 400), (700, 700)])
+async def test_a_method_override_is_billed_by_the_dearer_rule(gateway, application, key, figure, expected):
+    client = await gateway.open(b"POST /either", key, b"X-HTTP-Method-Override: PUT\r\nConnection: close\r\n")
+    await application.answer(answer_of({"usage": {"total_tokens": figure}}))
+    await client.rest()
+
+    await billed(gateway, key, requests=1, tokens=expected)

@@ -100,6 +100,22 @@ async def test_a_stream_whose_key_can_no_longer_be_checked_is_closed(postgres_st
                 assert await client.rest() == b""
 
 
+async def test_a_stream_ends_with_a_shared_key_that_a_reload_has_replaced(sqlite_store, tmp_path):
+    (file := tmp_path / "key").write_text(secret := "the-first-app-key-0123456789abcdef")
+    routes = [{"path": "/**", "principals": ["app"]}]
+    with Gateway(sqlite_store, tmp_path, APP_API_KEY_FILE=str(file), routes=routes) as gateway:
+        async with gateway.clients(), Application(gateway.upstream_port) as application:
+            client, peer = await stream_for(gateway, application, {"key": secret})
+            await asyncio.sleep(1.5)  # the input: long enough for the gateway to look again
+            peer.send(chunk(b"still open"))
+            await client.until(b"still open\r\n")
+
+            file.write_text(secret.replace("first", "second"))
+            gateway.process.send_signal(signal.SIGHUP)
+
+            assert await client.rest() == b""
+
+
 async def test_a_stop_lets_requests_finish_and_closes_websockets(sqlite_store, tmp_path):
     with Gateway(sqlite_store, tmp_path, **SETTINGS) as gateway:
         async with gateway.clients():

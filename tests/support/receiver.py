@@ -21,6 +21,8 @@ class Receiver:
         self.attempts = 0
         self.accepted = []
         self.is_hanging = asyncio.Event()
+        self.may_answer = asyncio.Event()
+        self.may_answer.set()
 
     async def subscribe(self, api, **fields):
         webhook = await api.webhook(self.url, **fields)
@@ -32,6 +34,7 @@ class Receiver:
         assert (request.headers["webhook-id"], request.raw_path) == (message["data"]["id"], "/hook?a=%2F")
         self.attempts += 1
         answer = self.answers.get(self.attempts, 204)
+        await self.may_answer.wait()
         if answer == HANG:
             self.is_hanging.set()
             await asyncio.Future()

@@ -8,8 +8,9 @@ from sidecar.core.fields import Duration, Model, Name, TimeIn, TimeOut
 from sidecar.core.records import Event, EventType
 from sidecar.store.events import EventFilter
 from sidecar.web.api.keys import Paged
+from sidecar.web.http.admission import admit
 from sidecar.web.http.answers import Shape
-from sidecar.web.http.routing import Call
+from sidecar.web.http.routing import Access, Call
 from sidecar.web.http.streams import Streamed, streamed_list
 
 
@@ -79,4 +80,6 @@ async def page(call: Call, query: EventQuery) -> Streamed[EventPage]:
 async def feed(call: Call, query: FeedQuery) -> Streamed[FeedPage]:
     """Read every event once, oldest first, however their writers interleave."""
     found = await call.services.feed.read(call.actor, query.after, query.limit, query.wait)
+    if query.wait:
+        await admit(call, Access.ADMIN)  # again, since its token may have been revoked meanwhile
     return streamed_list(found, _view, paged=True)

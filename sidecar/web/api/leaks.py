@@ -22,6 +22,7 @@ class FoundKey(Shape):
 
 class FoundKeys(Shape):
     data: list[FoundKey]
+    unchecked_schemes: list[str] = Field(description="Keys imported with these hashes are not found until first used")
 
 
 class Revoked(Propagated):
@@ -32,7 +33,8 @@ async def find(call: Call, body: Suspects) -> FoundKeys:
     """Say which of these are the SHA-256 of a key's secret. Nothing is spent or counted."""
     found = await call.services.key_reader.find(call.actor, list(map(bytes.fromhex, body.hashed_keys)))
     views = ((n, ends_at <= call.now, KeyView(**facts_of(key, call.now))) for n, key, ends_at in found)
-    return FoundKeys(data=[FoundKey(index=n, rotated_away=has_ended, key=key) for n, has_ended, key in views])
+    data = [FoundKey(index=n, rotated_away=has_ended, key=key) for n, has_ended, key in views]
+    return FoundKeys(data=data, unchecked_schemes=await call.services.key_reader.unfindable_schemes())
 
 
 async def revoke(call: Call, body: Revocation) -> Revoked:

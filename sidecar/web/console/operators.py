@@ -1,8 +1,10 @@
 """Operators: the list, making one, and revoking one."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from sidecar.core.errors import Refused
+from sidecar.core.limits import FOREVER
 from sidecar.core.operators import Permission
 from sidecar.core.principals import Principal
 from sidecar.core.times import DAY, format_time
@@ -16,7 +18,7 @@ from sidecar.web.console.pages import go_to, page
 from sidecar.web.http.answers import Answer
 from sidecar.web.http.routing import Call
 
-_DAYS = {"30": 30, "90": 90, "365": 365}
+_SPANS = {30: "30 days", 90: "90 days", 365: "1 year"}
 
 
 def _require_right(call: Call) -> None:
@@ -24,10 +26,22 @@ def _require_right(call: Call) -> None:
     require_permission(call.actor, Permission.OPERATORS_WRITE)
 
 
+def _ends(call: Call) -> dict[str, int]:
+    """Of a new operator, by the form's choice."""
+    return {str(days): call.now + days * DAY for days in _SPANS} | {"mine": call.actor.ends_at}
+
+
+def _spans(call: Call) -> list[tuple[str, str]]:
+    """Nobody grants more time than they have."""
+    fitting = [(str(days), label) for days, label in _SPANS.items() if call.now + days * DAY <= call.actor.ends_at]
+    return [*fitting, ("never", "Never") if call.actor.ends_at == FOREVER else ("mine", "When mine does")]
+
+
 def _form(call: Call, typed: Mapping[str, str], errors: Mapping[str, str]) -> Answer:
     _require_right(call)
     grantable = {name: text for name, text in wording.PERMISSIONS.items() if call.actor.may(name)}
-    return page(call, "operator_form", status=400 if errors else 200, typed=typed, errors=errors, grantable=grantable)
+    shown: dict[str, Any] = {"typed": typed, "errors": errors, "grantable": grantable, "spans": _spans(call)}
+    return page(call, "operator_form", status=400 if errors else 200, **shown)
 
 
 async def every(call: Call, query: Paged) -> Answer:
@@ -36,17 +50,18 @@ async def every(call: Call, query: Paged) -> Answer:
 
 
 async def create_page(call: Call) -> Answer:
-    return _form(call, {"expiry": "90", "tenants": "\n".join(sorted(call.actor.tenants or ()))}, {})
+    expiry = "90" if "90" in dict(_spans(call)) else "mine"
+    return _form(call, {"expiry": expiry, "tenants": "\n".join(sorted(call.actor.tenants or ()))}, {})
 
 
 async def create(call: Call, form: Typed) -> Answer:
     _require_right(call)
-    typed, days = form.root, _DAYS.get(form.root.get("expiry", ""))
+    typed, ends_at = form.root, _ends(call).get(form.root.get("expiry", ""), FOREVER)
     fields = {
         "name": typed.get("name", "").strip() or None,
         "permissions": forms.ticked(typed, "permission"),
         "tenants": forms.lines(typed.get("tenants", "")) or None,
-        "expiresAt": days and format_time(min(call.now + days * DAY, call.actor.ends_at)),
+        "expiresAt": None if ends_at == FOREVER else format_time(ends_at),
     }
     sound, plainer = {"name": "-", "permissions": ["verify"]}, {"permissions": "Tick at least one."}
     if not (errors := forms.problems_in(fields, NewOperator, sound, plainer)):

@@ -72,6 +72,17 @@ class Bill:
         except zlib.error:
             self._figures = None
 
+    def _by_the_dearest(self, meter: str, found: Mapping[str, int]) -> int:
+        """With a method override, the request has several rules."""
+
+        def by(rule: Rule) -> int:
+            paths = (rule.charge or {}).get(meter, ())
+            if not found.keys().isdisjoint(paths):
+                return min(sum(found.get(path, 0) for path in paths), MAX_AMOUNT)
+            return 0 if paths and self._is_error else (rule.costs or {}).get(meter, 0)
+
+        return max(map(by, self._rule.parts or [self._rule]))
+
     def settle(self, is_whole: bool) -> None:
         """What is seen of an answer that broke off may not be the last word, so it can only raise the estimate."""
         if self._is_settled:
@@ -81,13 +92,15 @@ class Bill:
             self._figures.end()
             found = self._figures.found
         final = {
-            meter: max(min(sum(found.get(path, 0) for path in paths), MAX_AMOUNT), 0 if is_whole else spent[meter])
+            meter: max(self._by_the_dearest(meter, found), 0 if is_whole else spent[meter])
             for meter, paths in charged.items()
             if not found.keys().isdisjoint(paths)
         } | (self._stated or {})
         if self._is_error and self._stated is not None:
-            estimated = self._rule.costs or {} if self._services.settings.gateway.charge_header else charged
-            final = dict.fromkeys(estimated, 0) | final
+            if self._services.settings.gateway.charge_header:
+                final = dict.fromkeys(self._rule.costs or {}, 0) | final
+            else:
+                final = {meter: self._by_the_dearest(meter, {}) for meter in charged} | final
         elif self._stated is None or not final.keys() >= charged.keys():
             self._services.metrics.cells[MISSING_FIGURES] += 1
         self._amend(final)

@@ -99,11 +99,13 @@ class Gateway:
         settings = services.settings.gateway
         assert settings.upstream is not None
         self._own = own
-        self.upstream, self.watch = Upstream(settings.upstream), Watch(settings.timeout / 1000, services.metrics)
+        self.upstream = Upstream(settings.upstream)
+        self.watch = Watch(settings.timeout / 1000, services.metrics, services.verifier)
         self.serve_with(services)
 
     def serve_with(self, services: Services) -> None:
         self._door = _Door(services, self._own, self.upstream, self.watch)
+        self.watch.verifier = services.verifier
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self._door(scope, receive, send)

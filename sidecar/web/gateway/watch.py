@@ -5,6 +5,7 @@ from time import monotonic
 
 from sidecar.core.errors import Unavailable
 from sidecar.metrics import GATEWAY_OPEN, Metrics
+from sidecar.verification.verifier import Verifier
 from sidecar.web.gateway.relay import Relay
 
 # In seconds. Together they close a stream within five of its key's end, whatever the store does.
@@ -16,7 +17,8 @@ _ASKED_AT_ONCE = 200
 
 
 class Watch:
-    def __init__(self, patience: float, metrics: Metrics) -> None:
+    def __init__(self, patience: float, metrics: Metrics, verifier: Verifier) -> None:
+        self.verifier = verifier  # a reload replaces it, and with it the shared keys
         self.open: set[Relay] = set()
         self._asking: set[Relay] = set()
         self._patience = patience
@@ -27,7 +29,7 @@ class Watch:
         assert judged.record is not None and judged.facts is not None
         try:
             async with asyncio.timeout(_ANSWER_WITHIN):
-                denial = await relay.services.verifier.objection(judged.credential, judged.record, judged.facts)
+                denial = await self.verifier.objection(judged.credential, judged.record, judged.facts)
         except (Unavailable, TimeoutError):
             if monotonic() - relay.vouched_at > _DOUBT_LASTS:
                 relay.dismiss(Unavailable("it is no longer known whether the key is valid").denial)

@@ -1,0 +1,38 @@
+"""sidecar charge"""
+
+import re
+import secrets
+from typing import Annotated
+
+import typer
+
+from sidecar.cli import key_options as options
+from sidecar.cli.client import call_as_service
+from sidecar.cli.output import AsJson, print_json, say
+
+
+def _costs(given: list[str]) -> dict[str, int]:
+    costs = {found[1]: int(found[2]) for text in given if (found := re.fullmatch(r"([^=]+)=(-?[0-9]{1,18})", text))}
+    if len(costs) < len(given):
+        raise typer.BadParameter("expected each meter once, like tokens=1200", param_hint="METER=AMOUNT")
+    return costs
+
+
+def charge(
+    tenant: Annotated[str, typer.Argument(metavar="TENANT")],
+    costs: Annotated[list[str], typer.Argument(metavar="METER=AMOUNT...", help="An amount below zero is a refund.")],
+    key: Annotated[str | None, typer.Option(metavar="ID", help="The key that spent it.")] = None,
+    charge_id: Annotated[
+        str | None, typer.Option("--id", help="The same one again, within a day, counts nothing. Default: a new one.")
+    ] = None,
+    at: Annotated[str | None, typer.Option(help="How long ago, or when. At most a day back. Default: now.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Report a cost that was known only afterwards, or give one back."""
+    charge_id = f"cli_{secrets.token_hex(12)}" if charge_id is None else charge_id
+    when = at and options.moment(at, "--at", -1)
+    asked = {"id": charge_id, "tenantId": tenant, "keyId": key, "costs": _costs(costs), "at": when}
+    (result,) = call_as_service("/v1/charges", {"charges": [asked]})["results"]
+    if as_json:
+        print_json(result)
+    say(f"Charged {tenant}, as {charge_id}." if result["status"] == "charged" else f"{charge_id} was already charged.")
