@@ -9,7 +9,11 @@ pytest.register_assert_rewrite("tests.support")
 from tests.support.embedded import MovableClock, embedded  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402
 from tests.support.processes import Sidecar  # noqa: E402
-from tests.support.selection import pytest_collection_modifyitems, pytest_terminal_summary  # noqa: E402, F401
+from tests.support.selection import (  # noqa: E402, F401
+    pytest_collection_modifyitems,
+    pytest_terminal_summary,
+    pytest_xdist_make_scheduler,
+)
 from tests.support.stores import PostgresStore, SqliteStore  # noqa: E402
 
 settings.register_profile(

@@ -7,11 +7,13 @@ from tests.deploy.wire import create_key
 from tests.support.stores import SqliteStore
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def lab(tmp_path_factory):
     directory = tmp_path_factory.mktemp("lab")
     with Lab(SqliteStore(directory / "data"), directory, tapped=True) as lab:
         yield lab
+        for sidecar in lab.sidecars.values():
+            sidecar.process.terminate()  # so that they stop side by side
     for sidecar in lab.sidecars.values():
         assert "Traceback" not in sidecar.log, sidecar.log
 

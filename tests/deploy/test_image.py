@@ -1,9 +1,8 @@
-"""The Dockerfile, as far as it can be checked without a container engine."""
+"""The Dockerfile, as far as it can be checked without a container engine. `make image-test` builds it."""
 
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from collections import defaultdict
@@ -25,40 +24,17 @@ def stages():
     return found
 
 
-def pins(text):
-    return {line.lower().replace("_", "-") for line in text.splitlines() if "==" in line}
-
-
-def install(stage, source, prefix):
-    """Does the build stage's COPY and RUN, with `prefix` for its /opt/sidecar."""
-    admitted = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M)
-    source.mkdir()
-    for *names, target in map(str.split, stage["COPY"]):
-        for name in names:
-            assert name in admitted, f".dockerignore leaves out {name}"
-            copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copy
-            copy(ROOT / name, source / target)
-    # pip keeps this machine's settings, which say how it reaches an index.
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
-    environment["PIP_COMPILE"] = "false"  # bytecode for every dependency takes much of the time
-    for command in stage["RUN"]:
-        subprocess.run(
-            command.replace("/opt/sidecar", str(prefix)), shell=True, check=True, cwd=source, env=environment
-        )
-    shutil.rmtree(source)  # the last stage does not have it
-
-
 def test_hadolint_finds_nothing():
     linted = subprocess.run([need("hadolint"), ROOT / "Dockerfile"], capture_output=True, text=True)
     assert (linted.returncode, linted.stdout) == (0, "")
 
 
-def test_the_install_and_start_commands_give_a_healthy_sidecar(tmp_path):
+def test_the_start_and_health_commands_give_a_healthy_sidecar(tmp_path):
     build, final = stages()
-    prefix, data, port = tmp_path / "opt", tmp_path / "data", free_port()
-    install(build, tmp_path / "src", prefix)
+    prefix, data, port = Path(sys.executable).parents[1], tmp_path / "data", free_port()
 
+    copied = {name for line in build["COPY"] for name in line.split()[:-1]}
+    assert copied == set(re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M))
     assert build["FROM"][0].split()[0] == final["FROM"][0]
     assert final["USER"] == ["10001:10001"]
     variables = dict(pair.split("=") for pair in final["ENV"][0].split())
@@ -74,11 +50,6 @@ def test_the_install_and_start_commands_give_a_healthy_sidecar(tmp_path):
 
     def run(*command):
         return subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
-
-    installed = pins(run("pip", "freeze").stdout)
-    assert installed and installed <= pins((ROOT / "constraints.txt").read_text())
-    shipped = {path.relative_to(ROOT) for path in (ROOT / "sidecar").rglob("*.*") if path.suffix != ".pyc"}
-    assert [path for path in shipped if not any(prefix.glob(f"lib/*/site-packages/{path}"))] == []
 
     assert run(*health).returncode == 1
     with Program(entry + json.loads(final["CMD"][0]), tmp_path / "log", port, env=environment, cwd=tmp_path) as server:

@@ -3,6 +3,7 @@
 import json
 import socket
 import socketserver
+import sys
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
@@ -176,6 +177,10 @@ def _relay(source, sink, copy):
 class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = True
     request_queue_size = 128
+
+    def handle_error(self, *request):
+        if not isinstance(sys.exception(), ConnectionError):  # which is how a proxy that is killed leaves
+            super().handle_error(*request)
 
 
 @contextmanager

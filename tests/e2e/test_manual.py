@@ -2,7 +2,6 @@
 
 import json
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,9 +10,9 @@ import pytest
 from mcp import Client, StdioServerParameters
 
 from tests.deploy.wire import Echo, serving
-from tests.support.manual import blocks, page
+from tests.support.manual import blocks, follow_the_tutorial, page, run
 from tests.support.processes import COMMAND, Sidecar, run_cli
-from tests.support.programs import ROOT, clean_environment, free_port, need
+from tests.support.programs import ROOT, free_port
 
 STRICT = 'set -euo pipefail\ncurl() { command curl --fail-with-body "$@"; }\n'
 
@@ -52,29 +51,12 @@ def test_a_pages_commands(home, name, printed):
     assert printed in run(home, STRICT + script.replace('  # {"code"', "|| [ $? = 22 ]  #"))  # a refusal
 
 
-def run(home, script):
-    directory, url, gateway_port = home
-    need("curl"), need("jq")
-    environment = clean_environment()
-    environment["PATH"] = f"{Path(COMMAND).parent}:{environment['PATH']}"
-    script = script.replace(":8080/", f":{gateway_port}/").replace("http://127.0.0.1:8470", url)
-    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    done = subprocess.run(["bash", "-c", script], cwd=directory, env=environment, **output)
-    assert done.returncode == 0, done.stdout
-    return done.stdout
-
-
 def new_key(home, *options):
     return run_cli({}, "keys", "create", "--tenant", "t", "--name", "n", *options, cwd=home[0]).stdout.strip()
 
 
 def test_the_tutorial_prints_what_it_says(home):
-    text = page("docs/tutorial.md").replace("initech", "newcomer")
-    printed = run(home, "set -eu\n" + "".join(blocks(text, "sh")[2:])).replace("\r", "")
-
-    shown = [line for language in ("json", "http", "text") for line in "".join(blocks(text, language)).splitlines()]
-    assert [line for line in shown if line.lower() not in printed.lower()] == []
-    assert re.findall(r"(?m)^\d{3}$", printed) == ["200", "200", "429", "200"]
+    follow_the_tutorial(home)
 
 
 def test_the_customers_quickstart(home):

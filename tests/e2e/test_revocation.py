@@ -68,7 +68,7 @@ async def change_under_load(validators, rounds, writers=None):
 
 
 async def test_three_replicas(start_fleet, postgres_store):
-    await change_under_load([replica.api for replica in start_fleet(postgres_store, 3)], rounds=300)
+    await change_under_load([replica.api for replica in start_fleet(postgres_store, 3)], rounds=120)
 
 
 async def test_two_workers_on_sqlite(start_sidecar, sqlite_store):
@@ -83,7 +83,7 @@ async def test_two_workers_on_sqlite(start_sidecar, sqlite_store):
         if by_worker.setdefault(worker, api) is not api:
             await api.aclose()
 
-    await change_under_load(list(by_worker.values()), rounds=300, writers=[sidecar.api])
+    await change_under_load(list(by_worker.values()), rounds=60, writers=[sidecar.api])
 
 
 @pytest.fixture

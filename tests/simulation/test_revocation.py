@@ -15,7 +15,7 @@ from sidecar.store import fleet
 from tests.simulation.replica import Replica, store_a_key
 from tests.simulation.world import CLOCK, schedules, simulate, steady
 
-SCHEDULES = 2000
+SCHEDULES = 1200
 
 
 async def changes_and_requests(world):

@@ -1,8 +1,9 @@
-"""Which tests are quick, and what a run says of those that it skipped."""
+"""Which tests are quick, how they are shared out, and what a run says of those that it skipped."""
 
 from collections import defaultdict
 
 import pytest
+from xdist.scheduler import LoadFileScheduling
 
 SLOW_FOLDERS = {"e2e", "deploy", "faults", "gateway"}
 # These start other programs.
@@ -15,6 +16,16 @@ def pytest_collection_modifyitems(items):
         on_postgres = hasattr(item, "callspec") and "postgres" in item.callspec.id.split("-")
         if on_postgres or item.path.parent.name in SLOW_FOLDERS or SLOW_FIXTURES & set(item.fixturenames):
             item.add_marker("slow")
+
+
+class _ByFile(LoadFileScheduling):
+    def _split_scope(self, nodeid):
+        """But the proxies' tests stay together, so that their many servers start once and end early."""
+        return "tests/deploy" if nodeid.startswith("tests/deploy/") else super()._split_scope(nodeid)
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return _ByFile(config, log)
 
 
 def pytest_terminal_summary(terminalreporter):
