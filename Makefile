@@ -11,10 +11,10 @@ serve: .venv/.runtime
 	@exec $(BIN)/sidecar serve $(ARGS)
 
 test: .venv/.dev bytecode
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile $(ARGS)
 
 test-quick: .venv/.dev bytecode
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile -m 'not slow' $(ARGS)
 
 # Programs that the tests drive, from conda-forge, and the Node.js packages of the examples. It needs no root.
 tools:

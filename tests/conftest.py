@@ -22,6 +22,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost,.test"
+_finished = []
 
 
 @pytest.fixture(scope="session")
@@ -37,7 +38,10 @@ def sqlite_store(tmp_path):
 
 @pytest.fixture
 def postgres_store(postgres):
-    return PostgresStore(postgres)
+    while _finished:  # now, since a test's own servers may outlast this fixture
+        postgres.drop_database(_finished.pop())
+    yield (store := PostgresStore(postgres))
+    _finished.append(store.database)
 
 
 @pytest.fixture(params=["sqlite", "postgres"])

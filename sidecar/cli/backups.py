@@ -11,8 +11,7 @@ import typer
 from sidecar.cli.on_store import ConfigFile
 from sidecar.cli.output import AsJson, Yes, confirm, print_json, say
 from sidecar.cli.progress import progress_bar
-from sidecar.config.load import data_directory, load_config
-from sidecar.config.secrets import REQUIRED, SECRETS_FILE, stored_secrets
+from sidecar.config.secrets import REQUIRED, SECRETS_FILE, data_directory, stored_secrets
 
 File = Annotated[Path, typer.Argument(metavar="FILE", readable=False)]
 
@@ -31,6 +30,7 @@ def _tell_of_secrets(data_dir: Path, kept_before: Collection[str]) -> None:
 
 def backup(file: File, config: ConfigFile = None, yes: Yes = False, as_json: AsJson = False) -> None:
     """Copy the whole store to a file, while it serves."""
+    from sidecar.config.load import load_config
     from sidecar.maintenance.backups.backup import back_up
 
     loaded = load_config(os.environ, config, save=False)
@@ -45,6 +45,7 @@ def backup(file: File, config: ConfigFile = None, yes: Yes = False, as_json: AsJ
 
 def restore(file: File, config: ConfigFile = None, yes: Yes = False, as_json: AsJson = False) -> None:
     """Fill an empty store, of either kind, from a backup. It replaces nothing, so it never asks."""
+    from sidecar.config.load import load_config
     from sidecar.maintenance.backups.restore import check_backup, restore
 
     kept = stored_secrets(data_directory(os.environ))

@@ -11,9 +11,8 @@ import httpx
 
 from sidecar.cli.output import Failure, printable, say
 from sidecar.config.files import read_text
-from sidecar.config.load import URL_FILE, data_directory
 from sidecar.config.outbound import REQUEST_ERRORS, proxy_for, transport_options
-from sidecar.config.secrets import stored_secrets, variable
+from sidecar.config.secrets import URL_FILE, data_directory, stored_secrets, variable
 from sidecar.core.errors import SetupError
 from sidecar.core.operators import TOKEN_PREFIX
 

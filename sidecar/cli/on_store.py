@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 import typer
 
 from sidecar.cli.output import say
-from sidecar.config.load import load_config
 from sidecar.core.errors import SetupError
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ def run_on_store(
     if_missing: Literal["refuse", "create", "pretend"] = "refuse",
 ) -> T:
     """With the server's settings and secrets. A missing store most often means that DATABASE_URL was forgotten."""
+    from sidecar.config.load import load_config
     from sidecar.management.opening import open_for_command, store_exists
 
     async def run(stack: ExitStack) -> T:

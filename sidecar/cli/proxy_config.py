@@ -9,7 +9,6 @@ import typer
 
 from sidecar.cli.on_store import ConfigFile
 from sidecar.cli.output import AsJson, Failure, Yes, confirm, print_json, say
-from sidecar.config.load import load_settings
 
 
 class Proxy(StrEnum):
@@ -54,6 +53,7 @@ def proxy_config(
     as_json: AsJson = False,
 ) -> None:
     """Print a reverse proxy's configuration for the current settings."""
+    from sidecar.config.load import load_settings
     from sidecar.web.recipes.recipe import FILES, Options, Recipe
 
     names_its_folder = folder is not None and len(FILES[proxy]) > 1

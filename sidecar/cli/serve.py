@@ -8,7 +8,6 @@ import typer
 
 from sidecar.cli.on_store import ConfigFile
 from sidecar.cli.output import AsJson, command_group, print_fields, print_json, say
-from sidecar.config.load import load_config
 
 config = command_group("Work with the settings.")
 
@@ -27,6 +26,8 @@ def serve(
     """Serve until stopped."""
     flags = {"server.host": host, "server.port": port, "server.workers": workers}
     flags |= {"gateway.upstream": upstream, "gateway.host": gateway_host, "gateway.port": gateway_port}
+    from sidecar.config.load import load_config
+
     loaded = load_config(os.environ, config, flags)
     from sidecar.server.serve import serve
 
@@ -48,6 +49,7 @@ def check(
     """Check the settings, the secrets and the store as a start would, and change nothing."""
     import asyncio
 
+    from sidecar.config.load import load_config
     from sidecar.config.outbound import transport_options
     from sidecar.management.opening import describe_store
     from sidecar.server.sockets import tls_context, url_of

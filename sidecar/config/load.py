@@ -16,14 +16,13 @@ from pydantic import ValidationError
 from sidecar.config.database_url import DatabaseUrl, parse_database_url
 from sidecar.config.files import read_text
 from sidecar.config.guarding import Route
-from sidecar.config.secrets import Secrets, load_secrets, variable
+from sidecar.config.secrets import Secrets, data_directory, load_secrets, variable
 from sidecar.config.sections import Section
 from sidecar.config.settings import Settings
 from sidecar.core.errors import SetupError
 from sidecar.core.fields import problem_of
 from sidecar.core.times import format_duration
 
-URL_FILE = "url"
 _OWN_VARIABLES = (
     "SIDECAR_CONFIG", "SIDECAR_DATA_DIR", "SIDECAR_URL", "SIDECAR_ADMIN_TOKEN", "SIDECAR_ADMIN_TOKEN_FILE",
     "SIDECAR_ROUTES",
@@ -51,10 +50,6 @@ class Config:
     database_url: DatabaseUrl | None
     data_dir: Path
     read_again: Callable[[], "Config"] = dataclasses.field(repr=False, compare=False)
-
-
-def data_directory(environ: Mapping[str, str]) -> Path:
-    return Path(environ.get("SIDECAR_DATA_DIR") or "sidecar-data")
 
 
 def _unknown(name: str, known: Iterable[str]) -> SetupError:

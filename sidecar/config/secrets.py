@@ -7,12 +7,17 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sidecar.config.files import read_text
-from sidecar.config.settings import MIN_SECRET, Settings
 from sidecar.config.shell_file import read_assignments
 from sidecar.core.errors import SetupError
 
+if TYPE_CHECKING:  # the command reads its token here, and starts sooner without the settings
+    from sidecar.config.settings import Settings
+
+MIN_SECRET = 32
+URL_FILE = "url"
 SECRETS_FILE = "secrets.env"
 STORE_FILE = "sidecar.db"
 REQUIRED = ("KEY_HASH_SECRET", "INTERNAL_API_SECRET", "SIDECAR_ADMIN_TOKEN")
@@ -37,6 +42,10 @@ class Secrets:
     @property
     def possible_peppers(self) -> tuple[str, ...]:
         return (*self.peppers, *self.cut_peppers.values())
+
+
+def data_directory(environ: Mapping[str, str]) -> Path:
+    return Path(environ.get("SIDECAR_DATA_DIR") or "sidecar-data")
 
 
 def variable(environ: Mapping[str, str], name: str) -> str | None:
@@ -92,7 +101,7 @@ def _local_secrets(data_dir: Path, given: Mapping[str, str], save: bool) -> dict
         raise SetupError(f"cannot use the data directory {data_dir} (SIDECAR_DATA_DIR): {error.strerror}") from None
 
 
-def _check(values: Mapping[str, str], settings: Settings) -> None:
+def _check(values: Mapping[str, str], settings: "Settings") -> None:
     named = [
         (name, part.strip())
         for name, value in values.items()
@@ -126,7 +135,7 @@ def _check(values: Mapping[str, str], settings: Settings) -> None:
 
 
 def load_secrets(
-    environ: Mapping[str, str], settings: Settings, data_dir: Path | None, save: bool, generate: bool
+    environ: Mapping[str, str], settings: "Settings", data_dir: Path | None, save: bool, generate: bool
 ) -> Secrets:
     """With a data directory, missing required secrets are generated, and kept there if `save`."""
     values = {name: value for name in VARIABLES if (value := variable(environ, name))}

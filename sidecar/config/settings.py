@@ -13,6 +13,7 @@ from pydantic import (
 
 from sidecar.config.console import Catalogue, Console
 from sidecar.config.guarding import Check, Cors, Gateway, Route
+from sidecar.config.secrets import MIN_SECRET
 from sidecar.config.sections import Section, Ttl, Url
 from sidecar.core.fields import Duration, Limits, Name, Network, Prefix, Scopes
 from sidecar.core.header_names import IDENTITY, plain
@@ -21,7 +22,6 @@ from sidecar.core.principals import normal_role
 from sidecar.core.rules import Rules
 from sidecar.core.times import DAY, HOUR, MINUTE, SECOND
 
-MIN_SECRET = 32
 STORE_TIMEOUT = 1600  # leaves room to answer 503 within two seconds
 RESERVED_CLAIMS = frozenset(
     {"iss", "aud", "iat", "nbf", "exp", "jti", "sub", "scopes", "auth_type", "auth_method", "ikid", "apiKeyId", "kv"}

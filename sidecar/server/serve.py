@@ -10,9 +10,9 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
-from sidecar.config.load import URL_FILE, Config
+from sidecar.config.load import Config
 from sidecar.config.reloading import warn_of_headers
-from sidecar.config.secrets import SECRETS_FILE
+from sidecar.config.secrets import SECRETS_FILE, URL_FILE
 from sidecar.core.errors import SetupError
 from sidecar.logs import configure_logging
 from sidecar.server.sockets import bind_both, tls_context, unix_listener, url_of

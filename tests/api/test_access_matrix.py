@@ -1,5 +1,7 @@
 """Every route crossed with every principal, for the caller's own tenant and for another."""
 
+import re
+
 import pytest
 
 from sidecar.core.operators import Permission
@@ -193,7 +195,9 @@ async def headers_of(api, caller):
 
 
 async def status_of(api, route, given, caller, tenant, headers=None):
-    key = await api.create(tenantId=tenant, userId="member" if route.switch == "personal_keys" else None)
+    key = {"id": "", "key": ""}
+    if re.search(r"{(id|keyId|secret|digest)}", f"{route.path} {given}") or route.path.endswith("/revoke"):
+        key = await api.create(tenantId=tenant, userId="member" if route.switch == "personal_keys" else None)
     values = {"id": key["id"], "keyId": key["id"], "tenantId": tenant, "projectId": tenant, "userId": "somebody"}
     values |= {"secret": key["key"], "digest": sha256(key["key"]), "caller": caller}
     target, content = route.path.replace("{resource:path}", "a/b").format(**values), {}

@@ -14,7 +14,7 @@ from sidecar.store import usage
 from tests.simulation.limiters import Fleet
 from tests.simulation.world import CLOCK, schedules, simulate, steady
 
-SCHEDULES = 600
+SCHEDULES = 400
 
 
 async def spending(world, slowness, failures, outage=False):

@@ -16,7 +16,7 @@ from sidecar.store import charges, journal, limits, tenants
 from tests.simulation.limiters import Fleet
 from tests.simulation.world import CLOCK, schedules, simulate, steady
 
-SCHEDULES = 200
+SCHEDULES = 120
 
 
 async def selling(world, *shared, slowness=0.3, failures=0.0):

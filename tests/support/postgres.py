@@ -70,9 +70,13 @@ class Postgres(Program):
         self.psql("postgres", f"CREATE DATABASE {name} {options}")
         return name
 
+    def drop_database(self, name):
+        """While it is still only in memory, which is far quicker than removing it from the disk later."""
+        self.client("psql", "postgres", "-Xqc", f"DROP DATABASE {name} WITH (FORCE)", check=False)
+
     def stop(self, how=signal.SIGINT):
         return super().stop(how)
 
     def __exit__(self, *_):
-        self.stop()
+        self.stop(signal.SIGQUIT)  # with no checkpoint
         shutil.rmtree(self.home)

@@ -21,4 +21,5 @@ def check_out_released(directory, *paths):
 def released_environment(environment, directory):
     """Makes the `sidecar` command that version's."""
     known = {name: value for name, value in environment.items() if name != "SIDECAR_STORE__TIMEOUT"}
-    return known | {"PYTHONPATH": str(check_out_released(directory / "released", "sidecar"))}
+    folder = check_out_released(directory / "released", "sidecar")
+    return known | {"PYTHONPATH": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
