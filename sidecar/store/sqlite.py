@@ -147,7 +147,7 @@ class _Threads:
 
     def _copy_from(self, path: Path) -> None:
         self._run(_Statement("PRAGMA journal_mode = OFF", ()))
-        with closing(sqlite3.connect(path, _COPY_BUSY_SECONDS)) as source:
+        with closing(sqlite3.connect(path, timeout=_COPY_BUSY_SECONDS)) as source:
             source.backup(self._local.connection)  # in one step: a copy in several starts over after every write
 
     async def copy_from(self, path: Path) -> None:

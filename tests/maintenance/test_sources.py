@@ -218,6 +218,7 @@ def saved_again(text):
         header, *rows = csv.reader(io.StringIO(text))
         csv.writer(saved := io.StringIO(), **dialect).writerows([["API keys"], [], map(str.upper, header), *rows, []])
         yield saved.getvalue()
+    yield text.replace("\r\n", "\n").replace("\n", ",,\n")
 
 
 @pytest.mark.parametrize("source", x.RESTRICTED)
@@ -227,6 +228,11 @@ def test_an_export_that_is_saved_again_gives_the_same(source):
         assert [(entry.key, entry.secret, entry.limits) for entry in good(source, text)] == [
             (expected.key, expected.secret, expected.limits)
         ]
+
+
+def test_sanctums_numbers_are_whole_after_a_spreadsheet():
+    [plain], [saved] = (good("sanctum", x.as_csv(x.sanctum_row(n, "a", tokenable_id=n))) for n in (7, 7.0))
+    assert (saved.key.id, saved.key.tenant_id, saved.secret) == ("7", "App.Models.User:7", plain.secret)
 
 
 def test_large_files_and_joined_pages_are_read_whole():

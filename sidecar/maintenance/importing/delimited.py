@@ -129,4 +129,5 @@ def rows_of(
             cause = "is it cut short?" if len(cells) < width else "does a cell with a separator in it lack quotes?"
             yield Problem(line, None, None, f"the row has {len(cells)} cells and the header {width}: {cause}")
         else:
+            del cells[width:]
             yield SourceRow(line, None, names, [None if len(cell) < 5 and cell in _NULLS else cell for cell in cells])

@@ -7,6 +7,11 @@ from sidecar.maintenance.importing.sources.draft import Draft, Unfit, as_id
 from sidecar.maintenance.importing.sources.source import Source
 
 
+def _number(cell: str, column: str) -> str:
+    """A spreadsheet or a data frame may have saved 7 as 7.0."""
+    return re.sub(r"^([0-9]+)[.,]0+$", r"\1", as_id(cell, column))
+
+
 class Sanctum(Source):
     MARKS = {"tokenabletype tokenableid": True}
     SECRETS = ("token",)
@@ -15,13 +20,16 @@ class Sanctum(Source):
         self.caution(Caution.LIFETIME_ELSEWHERE)
         draft.give("hashedKey", "token")
         self.say_scheme(draft, "sha256")
-        number = draft.give("id", "id") or draft.mapped_cell("id")
+        own = draft.take("id")
+        number = own or draft.mapped_cell("id")
         if not isinstance(number, str):
             raise Unfit("id", "is needed, since holders send it before the secret")
-        draft.put("head", f"{as_id(number, 'id')}|", "id")
+        if own:
+            draft.put("id", _number(number, "id"), "id")
+        draft.put("head", f"{_number(number, 'id')}|", "id")
         kind, owner = draft.take("tokenable_type"), draft.take("tokenable_id")
         if isinstance(kind, str) and isinstance(owner, str):  # user 3 and team 3 are different owners
-            tenant = re.sub(r"\\+", ".", kind) + ":" + as_id(owner, "tokenable_id")
+            tenant = re.sub(r"\\+", ".", kind) + ":" + _number(owner, "tokenable_id")
             draft.put("tenantId", tenant, "tokenable_id")
         draft.literal_scopes("abilities", draft.list_of("abilities"), all_is_known=True)
         draft.give("name", "name")
