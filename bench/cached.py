@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from tests.support.programs import Program, free_port
 
 _SETTLE_SECONDS = 3.2  # by when usage is written
 _FLOOR, _REDIS = "Bare uvicorn", "nginx, Lua and Redis"
-_CHECK = "`/v1/check`, 20 rules"
+_CHECK, _BUSY, _LIMITED = "`/v1/check`, 20 rules", "`/v1/check`, 100 busy keys", "`/v1/check`, 100 limited keys"
 
 
 class Case(NamedTuple):
@@ -35,19 +36,33 @@ class Round(NamedTuple):
     p99_ms: float
 
 
-def _round(rig: Rig, case: Case, connections: int = load.CONNECTIONS) -> Round:
-    """A sidecar is charged for writing the round's usage and folding it, which it would do only once a minute."""
+def _round(rig: Rig, case: Case, connections: int) -> tuple[float, load.Result]:
+    """Seconds of CPU, which for a sidecar go on until it has written the round's usage."""
+    is_ours = any(isinstance(program, Sidecar) for program in case.programs)
+    if is_ours:  # `_turn` folds, so that the cost falls on no one case by chance
+        rig.store(100_000).sql(f"UPDATE sidecar.chores SET due_at = {int(time.time() + 55) * 1000} WHERE name = 'fold'")
     before = cpu_seconds(case.programs)
     result = result_of(start_wrk(case.programs[0].port, case.requests, rig.seconds, connections))
-    for sidecar in (program for program in case.programs if isinstance(program, Sidecar)):
-        time.sleep(_SETTLE_SECONDS)
-        with client_of(sidecar) as client:
-            client.get("/v1/usage", params={"limit": 1, "to": "2000-01-01T00:00:00Z", "by": "hour"}).raise_for_status()
-    return Round((cpu_seconds(case.programs) - before) / result.answers * 1e6, result.per_second, result.p99_ms)
+    time.sleep(_SETTLE_SECONDS * is_ours)
+    return cpu_seconds(case.programs) - before, result
+
+
+def _turn(rig: Rig, cases: Sequence[Case], connections: int) -> list[Round]:
+    """A round of each. The sidecar then folds their usage, as it does once a minute, and its requests share that."""
+    found = [_round(rig, case, connections) for case in cases]
+    [sidecar] = {program for case in cases for program in case.programs if isinstance(program, Sidecar)}
+    before, is_ours = cpu_seconds([sidecar]), [sidecar in case.programs for case in cases]
+    with client_of(sidecar) as client:
+        client.get("/v1/usage", params={"limit": 1, "to": "2000-01-01T00:00:00Z", "by": "hour"}).raise_for_status()
+    share = (cpu_seconds([sidecar]) - before) / sum(result.answers for _, result in compress(found, is_ours))
+    return [
+        Round((seconds / result.answers + share * ours) * 1e6, result.per_second, result.p99_ms)
+        for (seconds, result), ours in zip(found, is_ours, strict=True)
+    ]
 
 
 def _in_turns(rig: Rig, cases: Mapping[str, Case], connections: int = load.CONNECTIONS) -> dict[str, list[Round]]:
-    rounds = [[_round(rig, case, connections) for case in cases.values()] for _ in range(rig.rounds)]
+    rounds = [_turn(rig, list(cases.values()), connections) for _ in range(rig.rounds)]
     return dict(zip(cases, map(list, zip(*rounds, strict=True)), strict=True))
 
 
@@ -75,7 +90,8 @@ def beside_peers(rig: Rig, keep: dict[str, float]) -> Iterator[str]:
             "Go, in-memory map": Case(peers.go_map(rig, stack), checking),
             _REDIS: Case(peers.with_redis(rig, stack), checking),
             _CHECK: Case(ours, checking),
-            "`/v1/check`, a limited key": Case(ours, _at_random(rig, load.check, LIMITED)),
+            _BUSY: Case(ours, _at_random(rig, load.check, IN_USE[: len(LIMITED)])),
+            _LIMITED: Case(ours, _at_random(rig, load.check, LIMITED)),
             _FLOOR: Case([stack.enter_context(rig.other("floor"))], validating),
             "validate-key": Case(ours, validating),
             "`/v1/verify`": Case(ours, verifying),
@@ -93,9 +109,9 @@ def beside_peers(rig: Rig, keep: dict[str, float]) -> Iterator[str]:
         cpu, per_second, p99 = map(median, zip(*rounds, strict=True))
         ratios = " | ".join(f"{_speed_beside(rounds, found[other]):.2f}" for other in (_FLOOR, _REDIS))
         yield f"| {name} | {cpu:.0f} | {ratios} | {per_second:,.0f} | {p99:.1f} |"
-        if not name.startswith(("`/v1/check`, a", "Exchange", "Starlette")):
+        if not name.startswith(("`/v1/check`, a", _BUSY, _LIMITED, "Exchange", "Starlette")):
             keep[name] = cpu
-    slower = _paired(lambda one, other: one.p99_ms / other.p99_ms, found["`/v1/check`, a limited key"], found[_CHECK])
+    slower = _paired(lambda one, other: one.p99_ms / other.p99_ms, found[_LIMITED], found[_BUSY])
     yield f"\nA limited key's p99 is {slower:.1f} times an unlimited one's."
     yield f"Cache misses meanwhile: {misses:.0f}. Usage counts and events dropped: {dropped:.0f}."
 

@@ -21,10 +21,12 @@ _PAGES = {
 _HISTORY = """
     INSERT INTO sidecar.plans (id, limits) VALUES ('pro', '[[1000, "month"]]');
     INSERT INTO sidecar.tenants (id, name, plan) SELECT DISTINCT tenant_id, 'Name', 'pro' FROM sidecar.keys;
-    INSERT INTO sidecar.meter_days SELECT tenant_id, {today}, id, 'requests', 90 FROM sidecar.keys;
+    INSERT INTO sidecar.meter_days SELECT tenant_id, {today}, id, 'requests', 90 FROM sidecar.keys
+        ON CONFLICT DO NOTHING;
     INSERT INTO sidecar.traffic_days SELECT {today} - back * {day}, id, 1 + abs(hashtext(id)) % 9999, 1
-        FROM sidecar.tenants, generate_series(0, 1) AS back;
-    INSERT INTO sidecar.traffic_hours SELECT {today} - n * {hour}::bigint, 'VALID', 9 FROM generate_series(0, 720) AS n;
+        FROM sidecar.tenants, generate_series(0, 1) AS back ON CONFLICT DO NOTHING;
+    INSERT INTO sidecar.traffic_hours SELECT {today} - n * {hour}::bigint, 'VALID', 9
+        FROM generate_series(0, 720) AS n ON CONFLICT DO NOTHING;
     INSERT INTO sidecar.events (id, at, event, tenant_id, details)
         SELECT 'evt_' || lpad(to_hex({today}), 12, '0') || md5(id), {today}, 'limit_reached', id, '{{}}'
         FROM sidecar.tenants WHERE hashtext(id) % 20 = 0;

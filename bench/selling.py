@@ -31,6 +31,8 @@ PLAN = [
 ]
 _COPIED = """name, folded_name, display, status, scopes, ip_allowlist, allowed_adapters, limits, metadata, key_version,
     created_at, updated_at"""
+_COLUMNS_OF = """SELECT string_agg(attname, ',' ORDER BY attnum) FROM pg_attribute
+    WHERE attrelid = '{}'::regclass AND attnum > 0"""
 _SLOW_KEYS, _SLOW_SECONDS = 20_000, 180
 
 
@@ -82,8 +84,9 @@ def plans(rig: Rig) -> Iterator[str]:
     with rig.sidecar_on(store) as plain, rig.sidecar_on(store) as selling:
         with rig.sidecar_on(older) as released:
             for table in ("sidecar.keys", "sidecar.secrets"):
-                store.server.client("pg_dump", store.database, "-at", table, "--file", rig.directory / "rows.sql")
-                older.server.client("psql", older.database, "--file", rig.directory / "rows.sql")
+                [(columns,)] = older.sql(_COLUMNS_OF.format(table))
+                older_rows = store.server.client("psql", store.database, "-c", f"COPY {table} ({columns}) TO STDOUT")
+                older.server.client("psql", older.database, "-c", f"COPY {table} FROM STDIN", input=older_rows.stdout)
             sell(store, plain, PLAN, paying)
             yield f"| No plan or limit | Version 0.1.0 | {ratio((plain, IN_USE), (released, IN_USE))} |"
         few, many = ratio((selling, range(10_000, 10_100)), (plain, range(100))), range(10_100, 20_100)

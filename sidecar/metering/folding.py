@@ -50,12 +50,13 @@ class _Sums:
                     self._traffic.update({(tenant_id, hour, code): n for code, n in refused.items()})
 
     async def write(self, tx: Queries) -> None:
-        calls, totals = {}, dict[str, tuple[int, int]]()
+        # The code as plain text, since an enum is slow to turn into JSON.
+        calls, totals, valid = {}, dict[str, tuple[int, int]](), Code.VALID.value
         for (tenant_id, hour, key_id), (allowed, last, requests) in self._allowed.items():
             if allowed:
-                self._traffic[tenant_id, hour, Code.VALID] += allowed
+                self._traffic[tenant_id, hour, valid] += allowed
             if allowed and key_id:
-                self._outcomes[key_id, hour, Code.VALID] += allowed
+                self._outcomes[key_id, hour, valid] += allowed
                 count, last_at = totals.get(key_id, (0, 0))
                 totals[key_id] = count + allowed, max(last_at, hour + last)
                 calls[tenant_id, hour, key_id, REQUESTS] = allowed

@@ -106,7 +106,7 @@ class ValidateKey(_ForServices):
         if outcome.validate_body is None:
             outcome.validate_body = shapes.render_validated(outcome)
         body = outcome.validate_body + (outcome.terms.rendered or shapes.render_terms(outcome.terms))
-        return _VALID, (200, JSON_HEADERS.with_quota(quota), body)
+        return _VALID, (200, JSON_HEADERS.with_quota(quota) if quota else JSON_HEADERS, body)
 
     def refuse(self, denial: Denial) -> Answer:
         of_the_key = denial.code.status == 401 and denial.code is not Code.CALLER_DENIED
