@@ -19,7 +19,6 @@ from sidecar.store import events
 from sidecar.store.database import Database
 from sidecar.store.driver import Queries, as_json
 from sidecar.store.events import EventFilter
-from sidecar.store.keys import Mention
 
 _MOST_IN_A_CHANGE = 9000  # characters of a list. The whole of a key's would make an event of hundreds of KB
 
@@ -47,11 +46,6 @@ def event_of(
     )
 
 
-def event_for(event: EventType, actor: Actor, now: int, key: Key | Mention, **details: Any) -> Event:
-    details = {"name": key.name, "display": key.display, **details}
-    return event_of(event, actor, now, details, key.tenant_id, key.user_id, key.id)
-
-
 async def record(
     tx: Queries, event: EventType, actor: Actor, now: int, details: dict[str, Any], *about: str | None
 ) -> None:
@@ -60,7 +54,8 @@ async def record(
 
 
 async def record_for(tx: Queries, event: EventType, actor: Actor, now: int, key: Key, **details: Any) -> None:
-    await events.insert(tx, [event_for(event, actor, now, key, **details)])
+    details = {"name": key.name, "display": key.display, **details}
+    await record(tx, event, actor, now, details, key.tenant_id, key.user_id, key.id)
 
 
 def _bounded(value: Any) -> Any:

@@ -12,7 +12,7 @@ from sidecar.core.fields import Model, Name, TimeIn
 from sidecar.core.operators import Permission
 from sidecar.core.principals import Actor
 from sidecar.core.records import EventType
-from sidecar.management.audit import event_for
+from sidecar.management.audit import event_of
 from sidecar.management.key_reader import KeyReader
 from sidecar.store import events, fleet, keys
 from sidecar.store.database import Database
@@ -52,7 +52,7 @@ class MassRevoker:
             now = self._clock.now()
             await fleet.log_keys(write.tx, ids)
             revoked = await keys.revoke_all(write.tx, ids, actor.id, now)
-            await events.insert(write.tx, (event_for(EventType.REVOKED, actor, now, key) for key in revoked))
+            await events.insert_for_each_key(write.tx, event_of(EventType.REVOKED, actor, now, {}), revoked)
         if self._db.driver.name == "sqlite":
             await asyncio.sleep(0.01)  # lets other processes have the write lock
         return len(revoked)

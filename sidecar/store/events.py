@@ -48,6 +48,22 @@ async def insert(tx: Queries, events: Iterable[Event]) -> None:
     )
 
 
+async def insert_for_each_key(tx: Queries, event: Event, key_ids: list[str]) -> None:
+    """A copy of the event about each key, with its name and display. The store makes them, so that the change lock is
+    not held while thousands go to this process and back.
+    """
+    quoted = "CAST(/* sqlite: json_quote */ /* postgres: to_json */ (CAST({} AS TEXT)) AS TEXT)".format
+    details = _stored_details(event)
+    await tx.fetch(
+        f"""INSERT INTO sidecar.events
+            SELECT $1 || CAST(1000 + row_number() OVER () AS TEXT), $2, $3, tenant_id, id, user_id, $4, $5,
+                '{{"name":' || {quoted("name")} || ',"display":' || {quoted("display")} || $6
+            FROM sidecar.keys WHERE id = ANY($7)""",
+        *(event.id[:-4], event.at, event.event, event.actor_type, event.actor_id),
+        *("," * bool(details) + _as_ascii(details)[1:], key_ids),
+    )
+
+
 def _event(row: Row) -> Event:
     try:
         details = read_object(row[-1])

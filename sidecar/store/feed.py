@@ -32,9 +32,10 @@ async def _end(queries: Queries, order: str) -> Mark | None:
 async def _number(tx: Queries) -> bool:
     await chores.lock(tx, chores.NUMBER)
     taken = await tx.fetch(
-        f"""DELETE FROM sidecar.unnumbered
-            WHERE arrival IN (SELECT arrival FROM sidecar.unnumbered ORDER BY arrival LIMIT {_NUMBERED_AT_ONCE})
-            RETURNING arrival, event_id"""
+        f"""DELETE FROM sidecar.unnumbered WHERE arrival <= (
+                SELECT max(arrival)
+                FROM (SELECT arrival FROM sidecar.unnumbered ORDER BY arrival LIMIT {_NUMBERED_AT_ONCE}) AS oldest
+            ) RETURNING arrival, event_id"""
     )
     ids, last = [event_id for _, event_id in sorted(map(tuple, taken))], await _end(tx, "DESC")
     # The first mark is random, so that a cursor from another store is known for one.

@@ -234,15 +234,14 @@ async def unrevoked_ids(
         ]
 
 
-async def revoke_all(tx: Queries, ids: list[str], by: str, now: int) -> list[Mention]:
-    """Those that were not revoked yet."""
+async def revoke_all(tx: Queries, ids: list[str], by: str, now: int) -> list[str]:
+    """Gives those that were not revoked yet."""
     rows = await tx.fetch(
         """UPDATE sidecar.keys SET status = 'revoked', revoked_at = $2, revoked_by = $3, updated_at = $2
-           WHERE id = ANY($1) AND COALESCE(revoked_at, -1) = -1 AND status || '' <> 'revoked'
-           RETURNING id, tenant_id, user_id, name, display""",
+           WHERE id = ANY($1) AND COALESCE(revoked_at, -1) = -1 AND status || '' <> 'revoked' RETURNING id""",
         *(ids, now, by),
     )
-    return [Mention(*row) for row in rows]
+    return [row[0] for row in rows]
 
 
 async def expiring(queries: Queries, since: int, until: int, step: int) -> AsyncIterator[list[tuple[int, Mention]]]:

@@ -1,5 +1,7 @@
 """Answering a leak: where a key was used from, and revoking many at once."""
 
+import json
+
 import pytest
 
 from sidecar.core.times import format_time
@@ -26,6 +28,22 @@ async def test_keys_are_revoked_by_filter_in_batches_each_with_its_event(open_ap
     assert [await other.code(key["key"]) for key in (*theirs, kept)] == ["REVOKED"] * 5 + ["VALID"]
     assert (await revoke(api, userId="leaver"))["count"] == 0
     assert sorted(event["keyId"] for event in await api.events(event="api_key_revoked")) == [k["id"] for k in theirs]
+
+
+async def test_the_event_of_a_revoke_by_filter_is_that_of_a_single_revoke(open_api, store):
+    api, who = await open_api(**IDENTITY), user("u1", name='Zoë "Z"')
+    for name in ('a "quote", a \\ and $1', "Zoë 🔑", '{"a":1}', "17"):
+        single, by_filter = [await api.create(userId="u1", name=name) for _ in range(2)]
+        await api.manage("POST", f"/v1/keys/{single['id']}/revoke", who=who)
+        await api.manage("POST", "/v1/keys/revoke", {"tenantId": "acme"}, who=who)
+
+        ours, usual, *_ = await api.events(event="api_key_revoked")
+
+        details = {"name": name, "display": by_filter["display"]}
+        assert ours == usual | {"id": ours["id"], "at": ours["at"], "keyId": by_filter["id"], "details": details}
+        assert usual["details"].keys() == details.keys() and len(ours["id"]) == len(usual["id"])
+    stored = store.sql("SELECT details FROM sidecar.events WHERE event = 'api_key_revoked'")
+    assert [json.loads(details)["userName"] for (details,) in stored] == ['Zoë "Z"'] * 8
 
 
 async def test_no_filter_and_a_lost_one_are_refused(api):
