@@ -3,6 +3,7 @@
 import itertools
 import os
 import socket
+import statistics
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -118,3 +119,19 @@ def cpu_per_request(cases: Sequence[tuple[Sequence[Program], Path]], turns: int,
         for number, (programs, requests) in enumerate(cases):
             answers[number] += load.result_of(load.start_wrk(programs[0].port, requests, 1)).answers * (turn >= 0)
     return [(cpu_seconds(g) - start) / count * 1e6 for g, start, count in zip(groups, before, answers, strict=True)]
+
+
+def speed_side_by_side(first: Program, second: Program, usual: Path, other: Path, rig: Rig) -> float:
+    """The speed of the `other` requests beside the `usual` ones, for a difference that drift would hide.
+
+    Both loads run at once, on two like servers that share a core, and change servers after each round.
+    """
+    ratios = []
+    for turn in range(-2, 2 * rig.rounds):
+        servers = (first, second) if turn % 2 else (second, first)
+        before = [cpu_seconds([server]) for server in servers]
+        loads = [load.start_wrk(s.port, file, rig.seconds) for s, file in zip(servers, (usual, other), strict=True)]
+        answers = [load.result_of(wrk).answers for wrk in loads]
+        costs = [(cpu_seconds([s]) - start) / n for s, start, n in zip(servers, before, answers, strict=True)]
+        ratios.append(costs[0] / costs[1])
+    return statistics.geometric_mean(ratios[2:])

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from bench import keys, load
-from bench.rig import Rig, client_of, cpu_per_request, megabytes, metric, send_each
+from bench.rig import Rig, client_of, megabytes, metric, send_each, speed_side_by_side
 from tests.support.programs import Program
 from tests.support.stores import INTERNAL_SECRET, PostgresStore, SqliteStore
 
@@ -70,6 +70,7 @@ def operator_token(rig: Rig) -> Iterator[str]:
     with rig.sidecar(1000) as first, rig.sidecar(1000) as second, client_of(first) as client:
         token = client.post("/v1/operators", json={"name": "ingest", "permissions": ["verify"]}).json()["token"]
         named = (request.replace(INTERNAL_SECRET.encode(), token.encode()) for request in shared)
-        cases = [([first], rig.file_of(shared)), ([second], rig.file_of(named))]
-        by_secret, by_token = cpu_per_request(cases, rig.rounds * 4, warming=2)
-    yield f"- validate-key with an operator's token runs at {by_secret / by_token:.2f} of the shared secret"
+        by_secret, by_token = rig.file_of(shared), rig.file_of(named)
+        control, ratio = (speed_side_by_side(first, second, by_secret, other, rig) for other in (by_secret, by_token))
+    yield f"- validate-key with an operator's token runs at {ratio:.3f} of the shared secret"
+    yield f"- As a control, the shared secret runs at {control:.3f} of itself"

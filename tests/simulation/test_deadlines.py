@@ -5,9 +5,15 @@ import asyncio
 import pytest
 
 from sidecar.core.errors import Unavailable
+from sidecar.core.keyformat import digest_of, mint
 from sidecar.core.limits import Bound, Limit
+from sidecar.core.operators import TOKEN_PREFIX, Operator
 from sidecar.metering.limiter import Limiter
-from tests.simulation.replica import DIGEST, Replica, store_a_key
+from sidecar.metering.usage import Usage
+from sidecar.store import operators
+from sidecar.store.secrets import StorePepper
+from sidecar.verification.operator_tokens import OperatorTokens
+from tests.simulation.replica import DIGEST, PEPPERS, Replica, store_a_key
 from tests.simulation.world import CLOCK, simulate, steady
 
 
@@ -50,3 +56,23 @@ def test_when_the_store_hangs_cached_keys_last_for_max_stale_and_the_rest_fail_w
         assert not replica.cache.cached(DIGEST) and not replica.follower.can_answer()
 
     simulate(scenario, seed)
+
+
+def test_when_the_store_hangs_an_operators_token_lasts_no_longer_than_a_key():
+    async def scenario(world):
+        replica, token = await following(world, max_stale=20_000), mint(TOKEN_PREFIX).secret
+        operator = Operator(
+            id="op_1", name="a", permissions=("verify",), tenants=None, expires_at=None, created_at=0, created_by="b"
+        )
+        await operators.insert(world, operator, digest_of(token), StorePepper(1, *PEPPERS))
+        tokens = OperatorTokens(replica.cache.operators, Usage(replica.db, CLOCK, replica.metrics), CLOCK)
+        assert (await tokens.actor(token.encode())).id == "op_1"
+        world.hanging = True
+        await asyncio.sleep(18)
+        assert tokens.verifier(token.encode()).id == "op_1"
+        await asyncio.sleep(2)
+        assert tokens.verifier(token.encode()) is None
+        with pytest.raises(Unavailable):
+            await tokens.actor(token.encode())
+
+    simulate(scenario, 0)
