@@ -1,6 +1,6 @@
 """Measures `sidecar import` of a million SHA-256 rows into an empty store of each kind, and undoing it.
 
-    .venv/bin/python -m bench.import_million [--rows N] [--store sqlite|postgres] [--serving] [--undo] [--released]
+    .venv/bin/python -m bench.import_million --released --rounds 4
 
 The rows are the hard case for the indexes: ids, tenants and creation times all come in random order. PostgreSQL is
 the tests' own, with fsync on; CPU time and memory are the command's, without the database server's.
@@ -11,6 +11,7 @@ import csv
 import hashlib
 import os
 import random
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -57,7 +58,7 @@ def revoke_a_new_key(client):
 
 
 def measure(store, arguments, rows, client):
-    """`rows` is how many imported keys the command must leave."""
+    """Gives its seconds. `rows` is how many imported keys the command must leave."""
     revocations = []
     began = time.monotonic()
     process = subprocess.Popen([COMMAND, *arguments], env=clean_environment() | store.environment)
@@ -73,11 +74,31 @@ def measure(store, arguments, rows, client):
     if revocations:
         confirmed = sum(ok for _, ok in revocations)
         print(f"  {confirmed} of {len(revocations)} revocations confirmed, the slowest in {max(revocations)[0]:.2f} s")
+    return wall
 
 
 def serve(stack, store, directory):
     url = stack.enter_context(Sidecar(store.environment, directory)).url
     return stack.enter_context(httpx.Client(base_url=url, headers=ADMIN, trust_env=False))
+
+
+def run_once(kind, released, export, arguments):
+    """The seconds of one import, into a store that goes afterwards."""
+    with ExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if kind == "sqlite":
+            store = SqliteStore(directory / "data")
+        else:
+            store = PostgresStore(stack.enter_context(Postgres("fsync=on")))
+        if released:
+            print("The last release:")
+            store.environment = released_environment(store.environment, directory)
+        client = serve(stack, store, directory) if arguments.serving else None
+        seconds = measure(store, ["import", export], arguments.rows, client)
+        if arguments.undo and not released:
+            [(import_id,)] = store.sql("SELECT id FROM sidecar.imports")
+            measure(store, ["imports", "undo", import_id, "--yes"], 0, client or serve(stack, store, directory))
+        return seconds
 
 
 def main():
@@ -86,27 +107,22 @@ def main():
     parser.add_argument("--store", choices=["sqlite", "postgres"], help="default: both")
     parser.add_argument("--serving", action="store_true", help="with a server on the store, revoking keys meanwhile")
     parser.add_argument("--undo", action="store_true", help="then undo it, beside a server that revokes keys")
-    parser.add_argument("--released", action="store_true", help="first measure the last release, to compare")
+    parser.add_argument("--released", action="store_true", help="measure the last release too, to compare")
+    parser.add_argument("--rounds", type=int, default=1, help="the two versions take turns at going first")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         write_export(directory / "keys.csv", arguments.rows)
         for kind in [arguments.store] if arguments.store else ["sqlite", "postgres"]:
-            for released in [True, False][not arguments.released :]:
-                with ExitStack() as stack:
-                    if kind == "sqlite":
-                        store = SqliteStore(directory / f"data-{released}")
-                    else:
-                        store = PostgresStore(stack.enter_context(Postgres("fsync=on")))
-                    if released:
-                        print("The last release:")
-                        store.environment = released_environment(store.environment, directory)
-                    client = serve(stack, store, directory) if arguments.serving else None
-                    measure(store, ["import", directory / "keys.csv"], arguments.rows, client)
-                    if arguments.undo and not released:
-                        [(import_id,)] = store.sql("SELECT id FROM sidecar.imports")
-                        client = client or serve(stack, store, directory)
-                        measure(store, ["imports", "undo", import_id, "--yes"], 0, client)
+            ratios = []
+            for turn in range(arguments.rounds):
+                order = ([False, True] if turn % 2 else [True, False]) if arguments.released else [False]
+                seconds = {released: run_once(kind, released, directory / "keys.csv", arguments) for released in order}
+                if arguments.released:
+                    ratios.append(seconds[False] / seconds[True])
+            if ratios:
+                each = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+                print(f"{kind}: {statistics.geometric_mean(ratios):.2f} of the last release's time ({each})")
 
 
 if __name__ == "__main__":

@@ -129,14 +129,18 @@ async def insert_windows(tx: Queries, rows: str) -> None:
     )
 
 
-async def drop_sqlite_indexes(tx: Queries) -> list[str]:
-    """Gives the statements that build them again, which must run in this same transaction."""
-    indexes = await tx.fetch(
-        "SELECT name, sql FROM sqlite_master WHERE type = 'index' AND tbl_name IN ('keys', 'secrets') AND sql NOTNULL"
+async def strip_sqlite_tables(tx: Queries) -> list[str]:
+    """Drops what slows a plain INSERT. Gives the statements that bring it back, which must run in this transaction.
+
+    The trigger matters only to REPLACE, yet with it SQLite copies every row to a temporary table first.
+    """
+    found = await tx.fetch(
+        """SELECT type, name, sql FROM sqlite_master WHERE tbl_name IN ('keys', 'secrets') AND sql NOTNULL
+               AND (type = 'index' OR (type = 'trigger' AND name = 'key_replaced'))"""
     )
-    for name, _ in indexes:
-        await tx.fetch('DROP INDEX "{}"'.format(name.replace('"', '""')))
-    return [sql for _, sql in indexes]
+    for kind, name, _ in found:
+        await tx.fetch('DROP {} "{}"'.format(kind, name.replace('"', '""')))
+    return [sql for *_, sql in found]
 
 
 async def add_schemes(tx: Queries, schemes: Iterable[tuple[Scheme, int]]) -> None:

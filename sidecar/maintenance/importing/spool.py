@@ -4,7 +4,7 @@ import hashlib
 import json
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -153,7 +153,7 @@ class Spool:
             key.created_at, row, usage,
         )  # fmt: skip
 
-    def add(self, entries: Iterable[Entry]) -> int:
+    def add(self, entries: Sequence[Entry]) -> int:
         """How many there were. Adding none waits until all are in, and must come before any other use."""
         rows = [self._row(entry) for entry in entries]
         if self._adding:
