@@ -99,6 +99,14 @@ def test_lines_are_counted_through_titles_and_cells_that_span_them():
     assert [(problem.line, problem.column) for problem in read(text)[1].problems] == [(5, "expiresAt")]
 
 
+@pytest.mark.parametrize("good", [0, 48, 49, 50, 120])
+def test_the_rows_before_a_broken_quote_are_all_read(good):
+    lines = [f"{sha256(secret(str(n)))},acme" for n in range(good)]
+    entries, report = read("\n".join(["hashedKey,tenantId", *lines, "nonsense,acme", '"not closed']).encode())
+
+    assert (len(entries), [problem.line for problem in report.problems]) == (good, [good + 2, good + 3])
+
+
 def test_json_is_read_across_the_pieces_that_it_arrives_in():
     records = [row(f"k{n}", name="é" * (n % 150 + 1)) for n in range(1500)]
     entries, report = read(json.dumps(records, indent=1))

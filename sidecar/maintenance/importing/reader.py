@@ -21,6 +21,7 @@ from sidecar.maintenance.importing.rows import Entry, RowReader
 from sidecar.maintenance.importing.sources.source import Circumstances, Source
 
 _NO_PEPPERS = Peppers(())
+_RUN = 50
 
 
 def _written_at(file: io.BufferedReader, now: int) -> int:
@@ -41,6 +42,21 @@ def _is_yaml(start: str, columns: Columns) -> bool:
         and not any(delimited.could_be_header(line, columns.score) for line in could_head)
         and all(line.startswith(" ") for line in others)
     )
+
+
+def _in_runs(rows: Iterator[SourceRow | Problem]) -> Iterator[SourceRow | Problem]:
+    """The same rows, split a few ahead, which keeps the processor's caches warm. A fault still comes in its turn."""
+    run = []
+    try:
+        for row in rows:
+            run.append(row)
+            if len(run) == _RUN:
+                yield from run
+                run = []
+    except (Unreadable, OSError):
+        yield from run
+        raise
+    yield from run
 
 
 class Export:
@@ -80,7 +96,7 @@ class Export:
                 self._advice = sources.advice(start, is_table, self._options, self._columns)
             if is_table:
                 score = self._source.score if self._source else self._columns.score
-                yield from delimited.rows_of(text, start, score, from_database=self._source is not None)
+                yield from _in_runs(delimited.rows_of(text, start, score, from_database=self._source is not None))
             else:
                 yield from (json_documents if is_json else yaml_documents).documents_of(text, start)
         finally:
