@@ -3,9 +3,9 @@
 import asyncio
 import re
 import socket
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from urllib.parse import urlsplit
 
@@ -23,6 +23,7 @@ _HOLDING_IPV4 = [
 _LOCAL = [ip_network("64:ff9b:1::/48"), ip_network("fec0::/10")]  # older Pythons take these for public
 
 Address = IPv4Address | IPv6Address
+_under_way: dict[str, Future[list[Address] | OSError]] = {}
 
 
 def check_url(url: str) -> str:
@@ -57,17 +58,28 @@ def objection_to(address: Address, may_be_private: bool) -> Denial | None:
 
 @cache
 def _resolvers() -> ThreadPoolExecutor:
-    """Threads of their own, so that a slow name holds up no connection to the store."""
-    return ThreadPoolExecutor(8, "webhook-dns")
+    """Threads of their own, and more than there can be webhooks: a slow name holds up neither the store nor another."""
+    return ThreadPoolExecutor(128, "webhook-dns")
+
+
+def _resolve(host: str) -> list[Address] | OSError:
+    """An error is returned, since by then nobody may be waiting for it."""
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        return list(dict.fromkeys(ip_address(entry[4][0]) for entry in found))
+    except (OSError, UnicodeError) as error:
+        return error if isinstance(error, OSError) else socket.gaierror()
 
 
 async def look_up(host: str) -> list[Address]:
-    ask = partial(socket.getaddrinfo, host, None, type=socket.SOCK_STREAM)
-    try:
-        found = await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(_resolvers(), ask), _RESOLVE_SECONDS)
-    except UnicodeError:
-        raise socket.gaierror from None
-    return list(dict.fromkeys(ip_address(entry[4][0]) for entry in found))
+    """A lookup cannot be stopped, so a retry joins the one that is under way and takes no second thread."""
+    if (asking := _under_way.get(host)) is None:
+        asking = _under_way[host] = _resolvers().submit(_resolve, host)
+        asking.add_done_callback(lambda _: _under_way.pop(host))
+    found = await asyncio.wait_for(asyncio.shield(asyncio.wrap_future(asking)), _RESOLVE_SECONDS)
+    if isinstance(found, OSError):
+        raise found
+    return found
 
 
 async def allowed_addresses(url: str, may_be_private: bool) -> list[Address]:

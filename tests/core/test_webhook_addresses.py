@@ -1,5 +1,8 @@
 """Where a webhook may lead. No connection is opened, and no name is looked up."""
 
+import asyncio
+import socket
+import threading
 from ipaddress import ip_address
 
 import pytest
@@ -31,6 +34,30 @@ async def test_one_bad_address_of_a_name_refuses_it(monkeypatch):
 
     with pytest.raises(Refused, match="not public"):
         await addresses.allowed_addresses("https://hooks.test/", may_be_private=False)
+
+
+async def test_names_that_hang_hold_up_no_other_however_often_they_are_asked_for(monkeypatch):
+    asked, over = [], threading.Event()
+
+    def resolve(host, *_, **__):
+        asked.append(host)
+        if host != "quick.test":
+            over.wait()
+            raise socket.gaierror
+        return [(None, None, None, None, ("1.2.3.4", 0))]
+
+    monkeypatch.setattr(socket, "getaddrinfo", resolve)
+    monkeypatch.setattr(addresses, "_RESOLVE_SECONDS", 30)
+    slow = [asyncio.create_task(addresses.look_up(f"slow-{n % 99}.test")) for n in range(300)]
+    try:
+        await asyncio.sleep(0)
+        slow.pop(0).cancel()  # which must not end the others' wait for that name
+        assert await addresses.look_up("quick.test") == [ip_address("1.2.3.4")]
+    finally:
+        over.set()
+
+    assert {type(error) for error in await asyncio.gather(*slow, return_exceptions=True)} == {socket.gaierror}
+    assert len(asked) == 100
 
 
 @pytest.mark.parametrize(
