@@ -158,7 +158,10 @@ class ConsoleSessions:
     async def actor_of(self, session: str) -> Actor | None:
         """Read from the store every time, so that a session ends on all replicas at once."""
         holder = await self._holder(Ticket.SESSION, session)
-        return None if holder is None else await self._actor(self._db.reads, holder)
+        actor = None if holder is None else await self._actor(self._db.reads, holder)
+        if actor and actor.is_named:
+            self._operators.note_use(actor.id)
+        return actor
 
     async def end(self, session: str) -> None:
         if await self._holder(Ticket.SESSION, session) is not None:

@@ -25,6 +25,9 @@ class OperatorTokens:
         self._used.add(known.actor.id)
         return known.actor
 
+    def note_use(self, operator_id: str) -> None:
+        self._used.add(operator_id)
+
     async def actor(self, token: bytes) -> Actor | None:
         """None if it is no operator's token. Raises Refused for one that has ended."""
         known = await self._cache.find(token)

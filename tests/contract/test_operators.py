@@ -85,6 +85,19 @@ async def test_a_console_session_has_its_makers_rights_and_ends_with_it(api):
     assert outcome(await api.get("/v1/keys", headers=who))[0] == 401
 
 
+async def test_a_page_of_the_console_counts_as_its_operators_use(api, clock):
+    who = bearer((await api.operator("console:link", "keys:read"))["token"])
+    link = await api.manage("POST", "/v1/console-links", who=who, expect=201)
+    session = {"Cookie": (await redeem(api, link["url"])).headers["set-cookie"].partition(";")[0]}
+    await eventually(lambda: api.pages("/v1/operators"), lambda found: found[0]["lastUsedAt"])
+    clock.advance(600)
+    later = format_time(clock.now())
+
+    assert (await api.get("/console/keys", headers=session)).status_code == 200
+
+    await eventually(lambda: api.pages("/v1/operators"), lambda found: found[0]["lastUsedAt"] >= later)
+
+
 async def test_keys_that_operators_make_and_delete_leave_the_users_allowance_alone(api, store):
     who = bearer((await api.operator("keys:write"))["token"])
     store.sql(
