@@ -1,7 +1,7 @@
 """Long work beside live traffic: one piece at a time, in short transactions."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from sidecar.core.errors import SetupError
@@ -30,6 +30,7 @@ class LongWork:
         self._kind = kind
         self._touched_at = self._steady()
         self._resume_at = 0.0
+        self._is_serving = True  # until a step has seen otherwise
 
     async def take_turn(self) -> None:
         """A holder that shows no sign of life is waited out."""
@@ -52,18 +53,39 @@ class LongWork:
             await self.touch(self._db.writes)
 
     @asynccontextmanager
-    async def step(self, rows: int = 0) -> AsyncIterator[Queries]:
+    async def step(self, rows: int = 0, is_half: bool = False) -> AsyncIterator[Queries]:
         """A transaction for about `batch_size` rows, which is adjusted to keep the next one short."""
         await asyncio.sleep(max(self._resume_at - self._steady(), 0))
-        async with self._db.writes.transaction() as tx:
+        async with (self._db.halves if is_half else self._db.writes).transaction() as tx:
             began = self._steady()
-            await self.touch(tx)
+            if not is_half:
+                await self.touch(tx)
             await long_work.widen_cache(tx, self._db.driver.name)
             yield tx
-            serving = bool(await fleet.live_processes(tx))
+            self._is_serving = bool(await fleet.live_processes(tx))
+            if is_half:  # last, since its lock would hold the other half up. A turn that was lost still commits nothing
+                await self.touch(tx)
         now = self._steady()
         if rows:
-            fitting = int(rows * _STEP_SECONDS[serving] / max(now - began, 0.001))
+            fitting = int(rows * _STEP_SECONDS[self._is_serving] / max(now - began, 0.001))
             self.batch_size = max(min(fitting, 2 * self.batch_size, _MOST_ROWS), _FEWEST_ROWS)
-        if serving and self._db.driver.name == "sqlite":
+        if self._is_serving and self._db.driver.name == "sqlite":
             self._resume_at = now + _PAUSE_SECONDS
+
+    async def write(
+        self, rows: int, arrays: list[str], insert: Callable[[Queries, list[str]], Awaitable[None]]
+    ) -> None:
+        """A step of rows that need not commit together. An idle PostgreSQL takes both halves of them at once."""
+
+        async def some(rows: int, arrays: list[str], is_half: bool) -> None:
+            async with self.step(rows, is_half) as tx:
+                await insert(tx, arrays)
+
+        middle = len(arrays) // 2
+        if self._is_serving or self._db.driver.name == "sqlite" or not middle:
+            await some(rows, arrays, False)
+            return
+        halves = some(rows, arrays[:middle], True), some(0, arrays[middle:], True)
+        for error in await asyncio.gather(*halves, return_exceptions=True):  # both end before anything is cleared up
+            if error:
+                raise error

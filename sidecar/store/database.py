@@ -101,6 +101,7 @@ class Database:
             lambda: writing.turn((("revoke", asking.get()[0]), *asking.get()[1:])),
         )
         self.slow = lane("read", Work(None, max(patience, 30)), _at_most(1))
+        self.halves = lane("write", Work(None, patience), _at_most(2))  # for an import that has the store to itself
         # For commands that read or fill the whole store in one go.
         self.whole = lane("write", Work(None, 24 * 3600), _at_most(1))
 

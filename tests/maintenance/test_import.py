@@ -5,7 +5,7 @@ import json
 import os
 import pty
 import subprocess
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from urllib.parse import quote
 
 import argon2
@@ -16,6 +16,7 @@ from sidecar.core.errors import SetupError
 from sidecar.maintenance.clearing import alone
 from sidecar.maintenance.importing import importer
 from sidecar.management.opening import open_for_command
+from sidecar.store import staging
 from tests.maintenance.commands import (
     HASHERS,
     Stopped,
@@ -227,6 +228,26 @@ async def test_an_import_that_fails_clears_up_after_itself(store):
     with pytest.raises(RuntimeError):
         await imported(store, row("a"), progress=stop_at("Writing secret rows", RuntimeError))
     assert [count(store, table) for table in ("keys", "secrets", "staged_imports", "long_work")] == [0] * 4
+
+
+@pytest.mark.parametrize("mishap", ["none", "a half fails", "the turn is lost"])
+async def test_an_idle_postgres_is_written_in_halves_and_keeps_all_or_nothing(postgres_store, monkeypatch, mishap):
+    insert_keys, both = staging.insert_keys, asyncio.Barrier(2)
+
+    async def insert_together(tx, *arguments):
+        await insert_keys(tx, *arguments)
+        if await both.wait() == 0 and mishap != "none":
+            if mishap == "a half fails":
+                raise SetupError(mishap)
+            postgres_store.sql("UPDATE sidecar.long_work SET holder = 'another'")
+        if mishap != "a half fails":
+            await both.wait()
+
+    monkeypatch.setattr(staging, "insert_keys", insert_together)
+    with nullcontext() if mishap == "none" else pytest.raises(SetupError, match=r"a half fails|another took over"):
+        await imported(postgres_store, *(row(f"k{n}") for n in range(601)))
+
+    assert [count(postgres_store, table) for table in ("keys", "secrets")] == [601 * (mishap == "none")] * 2
 
 
 async def test_a_large_first_import_into_an_idle_sqlite_store_is_one_transaction(sqlite_store, monkeypatch):

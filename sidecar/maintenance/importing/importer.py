@@ -7,6 +7,7 @@ import os
 import sys
 from collections import Counter
 from contextlib import AsyncExitStack, closing, suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -141,7 +142,7 @@ class _Import:
             except Refused as refusal:
                 raise SetupError(refusal.denial.message) from None
 
-    async def _insert(self, tx: Queries, work: LongWork, part: str, arrays: list[str]) -> None:
+    async def _insert(self, work: LongWork, part: str, tx: Queries, arrays: list[str]) -> None:
         for rows in arrays:
             if part == "key":
                 await staging.insert_keys(tx, rows, work.id, self._now)
@@ -161,7 +162,7 @@ class _Import:
             await staging.begin(tx, work.id)
             stripped = await staging.strip_sqlite_tables(tx)
             for part, count, arrays in self._spool.batches(lambda: _MANY, by_id=True):
-                await self._insert(tx, work, part, arrays)
+                await self._insert(work, part, tx, arrays)
                 self._wrote(part, count)
             for done, statement in enumerate(stripped):
                 self._progress("Indexing", done, len(stripped))
@@ -177,8 +178,7 @@ class _Import:
             await staging.begin(tx, work.id)
         measured = Counter[str]()
         for part, count, arrays in self._spool.batches(lambda: work.batch_size):
-            async with work.step(count) as tx:
-                await self._insert(tx, work, part, arrays)
+            await work.write(count, arrays, partial(self._insert, work, part))
             self._wrote(part, count)
             if self._written[part] >= max(10 * measured[part], _CHUNK):
                 await tables.refresh_statistics(db.writes, db.driver.name)

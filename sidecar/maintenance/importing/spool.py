@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from math import ceil
 from typing import Any, NamedTuple
 
 from pydantic_core import to_json
@@ -25,7 +26,7 @@ from sidecar.store.staging import StagedKey, mark_of
 
 _MOST_PAGE_BYTES = 10 << 20
 _PAGE = 40_000
-_ARRAY = 8000
+_FEW, _ARRAY = 500, 8000
 # A table has several indexes, and rows sorted for one would dirty every page of the others in every transaction. So
 # they are grouped coarsely by the first columns here, and sorted by the last: a batch then keeps to a part of each.
 _ORDERS = {"key": ("tenant_id", "id", "created_at"), "secret": ("id", "lookup"), "usage": ("id",)}
@@ -69,7 +70,9 @@ def verifier_mark(verifier: bytes | None) -> str | None:
 
 
 def _arrays(rows: list[str]) -> list[str]:
-    return [f"[{','.join(rows[at : at + _ARRAY])}]" for at in range(0, len(rows), _ARRAY)]
+    """Many rows make pairs of equal size, so that two writers can share them."""
+    size = len(rows) if len(rows) < _FEW else ceil(len(rows) / (2 * ceil(len(rows) / (2 * _ARRAY))))
+    return [f"[{','.join(rows[at : at + size])}]" for at in range(0, len(rows), size)]
 
 
 @contextmanager
