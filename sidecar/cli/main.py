@@ -1,5 +1,6 @@
 """The `sidecar` command. Commands import the server and the store only when they run, so the others start quickly."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -76,3 +77,5 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         sys.exit(1)
+    finally:
+        gc.freeze()  # the last collection would be a sixth of a short command's time
