@@ -1,5 +1,5 @@
 -- Sends the NUL-separated requests of a file in turn, and counts every answer's status.
-local requests, turn, threads = {}, 0, {}
+local requests, at, sent, threads = "", 1, 0, {}
 statuses = {}
 
 function setup(thread)
@@ -7,14 +7,19 @@ function setup(thread)
 end
 
 function init(args)
-  for text in assert(io.open(args[1], "rb")):read("*a"):gmatch("[^%z]+") do
-    requests[#requests + 1] = text
-  end
+  requests = assert(io.open(args[1], "rb")):read("*a")
 end
 
+-- LuaJIT hashes a string by a few of its bytes, in which requests agree, and compares a new one with all that collide.
+-- So each is cut out when it is due, and few are left lying about: a table of 400,000 takes over ten minutes to fill.
 function request()
-  turn = turn % #requests + 1
-  return requests[turn]
+  local stop = requests:find("\0", at, true) or #requests + 1
+  local text = requests:sub(at, stop - 1)
+  at, sent = stop < #requests and stop + 1 or 1, sent + 1
+  if sent % 128 == 0 then
+    collectgarbage()
+  end
+  return text
 end
 
 function response(status)

@@ -10,7 +10,6 @@ from bench.keys import LIMITED
 from bench.load import result_of, start_wrk
 from bench.rig import Rig, metric
 
-_A_ROUND = 50_000  # more than a round sends. wrk takes minutes to load four times as many
 _SETTLE_SECONDS = 3.5  # for usage written behind, which would otherwise slow the other server
 
 
@@ -20,7 +19,7 @@ def misses(rig: Rig) -> Iterator[str]:
     random.Random(1).shuffle(numbers)
     with rig.sidecar(size) as sidecar, rig.other("query-per-request", size) as other:
         for start in range(rig.rounds):  # each round has keys of its own
-            requests = rig.file_of(map(load.verify, numbers[start :: rig.rounds][:_A_ROUND]))
+            requests = rig.file_of(map(load.verify, numbers[start :: rig.rounds]))
             pairs.append([result_of(start_wrk(server.port, requests, rig.seconds)) for server in (other, sidecar)])
             time.sleep(_SETTLE_SECONDS)
         hits = metric(sidecar, "cache_hits_total")
