@@ -164,6 +164,10 @@ class Connection(asyncio.Protocol):
                 if not requests or self._writing_paused or self._in_turn:
                     await self._more()
                     continue
+                if len(requests) > 1:
+                    await self._capacity.pipelined_turn()
+                    if self._lost or not requests:
+                        continue
                 await app(requests[0].scope, receive, send)
                 if not self._end_request():
                     break

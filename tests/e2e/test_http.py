@@ -216,6 +216,18 @@ def test_thousands_of_pipelined_requests_are_all_answered(sidecar):
     assert statuses(talk(sidecar, (HEALTH + b"\r\n") * 3000 + LAST)) == [200] * 3001
 
 
+def test_connections_that_pipeline_take_turns_and_one_that_leaves_holds_none_up(sidecar):
+    with ExitStack() as stack:
+        address = ("127.0.0.1", sidecar.port)
+        connections = [stack.enter_context(socket.create_connection(address, timeout=60)) for _ in range(40)]
+        for connection in connections:
+            connection.sendall((HEALTH + b"\r\n") * 100 + LAST)
+        for connection in connections[::2]:
+            connection.close()
+
+        assert [statuses(each.makefile("rb").read()) for each in connections[1::2]] == [[200] * 101] * 20
+
+
 async def test_a_long_list_is_streamed_to_every_kind_of_client(start_sidecar, sqlite_store):
     sidecar = start_sidecar(sqlite_store)
     ids = [(await sidecar.api.create(metadata={"m": "x" * 8000}))["id"] for _ in range(40)][::-1]
