@@ -20,6 +20,7 @@ async def fill(api, text=str):
         await api.create(name=text("Warehouse"), tenantId=text("globex")),
     ]
     await api.create(name=text("Notebook"), userId="u1", tenantId="initech")
+    webhook = await api.webhook("http://127.0.0.1:1/hook", events=["limit_reached"])  # before the limit is neared
     for secret in [key["key"]] * 28 + [each["key"] for each in others] * 3:
         await api.verify(secret, ip="203.0.113.9", costs={"tokens": 9000})
     for secret in (key["key"], "not_a_key_0123456789"):
@@ -29,7 +30,6 @@ async def fill(api, text=str):
     await api.revoke(await api.create(name=text("Old")))
     await api.suspend("acme", text("u9"))
     await api.operator("keys:read", "keys:revoke", name=text("Support desk"), tenants=["acme", text("globex")])
-    webhook = await api.webhook("http://127.0.0.1:1/hook", events=["limit_reached"])
     await eventually(lambda: api.manage("GET", f"/v1/webhooks/{webhook['id']}"), lambda w: w["status"] == "failing")
     await eventually(lambda: api.spent(), lambda spent: spent.get("requests") == 37)
     shared = ["keys", f"keys/{key['id']}", f"keys/{key['id']}/edit", "events", "suspensions", "tenant?tenant=acme"]

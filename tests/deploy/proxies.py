@@ -132,7 +132,7 @@ class Lab(ExitStack):
     def __init__(self, store, directory, tapped, **settings):
         super().__init__()
         self.store, self.directory, self._tapped, self._settings = store, directory, tapped, SETTINGS | settings
-        self.app = self.enter_context(serving(Echo, gate=Queue()))
+        self.app = self.enter_context(serving(Echo, gate=Queue(), gates={}))
         self.sidecars, self._proxies = {}, {}
 
     def sidecar(self, **settings):

@@ -4,6 +4,7 @@ import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from queue import Queue
 
 import pytest
 from websockets.exceptions import InvalidStatus
@@ -75,14 +76,15 @@ def test_only_silence_ends_a_request(tmp_path):
         uploads = pool.map(slow_upload, fronts)
         silences = pool.map(lambda front: front.ask("/a", headers | {"X-Wait": 60}).outcome, fronts)
         streams = [stack.enter_context(connect(front.port)) for front in fronts]
-        for stream in streams:
-            stream.request("GET", "/events", headers=headers)
+        for name, stream in zip(FRONTS, streams, strict=True):
+            lab.app.gates[name] = Queue()  # with one for all, a stream could lose every race and fall silent
+            stream.request("GET", "/events", headers=headers | {"X-Gate": name})
         for text in ["event"] * 20 + [""]:
             time.sleep(0.25)
-            for _ in streams:
-                lab.app.gate.put(text)
+            for gate in lab.app.gates.values():
+                gate.put(text)
 
-        assert sum(stream.getresponse().read().count(b"event") for stream in streams) == 20 * len(FRONTS)
+        assert [stream.getresponse().read().count(b"event") for stream in streams] == [20] * len(FRONTS)
         assert list(uploads) == [20] * len(FRONTS)
         expected = dict.fromkeys(FRONTS, (504, "UPSTREAM_TIMEOUT")) | {"traefik": (504, None)}
         assert dict(zip(FRONTS, silences, strict=True)) == expected

@@ -125,9 +125,10 @@ class Echo(BaseHTTPRequestHandler):
             self.wfile.write(body.encode())
 
     def _events(self):
-        """Sends each text that is put in the server's `gate`, until an empty one."""
+        """Sends each text that is put in the server's `gate`, or the one that X-Gate names, until an empty one."""
+        gate = self.server.gates[name] if (name := self.headers.get("X-Gate")) else self.server.gate
         self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n")
-        while text := self.server.gate.get(timeout=600):
+        while text := gate.get(timeout=600):
             event = f"data: {text}\n\n".encode()
             self.wfile.write(b"%x\r\n%s\r\n" % (len(event), event))
         self.wfile.write(b"0\r\n\r\n")
