@@ -1,6 +1,7 @@
 """The `sidecar` command. Commands import the server and the store only when they run, so the others start quickly."""
 
 import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -69,6 +70,8 @@ app.add_typer(secrets.app, name="secrets")
 
 def main() -> None:
     arguments = [*sys.argv[2:], "--help"] if sys.argv[1:2] == ["help"] else None
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may be in scripts that the terminal's encoding lacks
     try:
         helping.without_type_names(typer.main.get_command(app))(arguments, prog_name="sidecar")
     except (SetupError, Failure) as error:

@@ -329,3 +329,11 @@ def test_a_terminal_is_shown_progress(sqlite_store, tmp_path):
     os.close(ours)
     assert b"Writing" in shown
     assert b"Imported 1 of 1 keys" in shown
+
+
+def test_a_dry_run_shows_a_name_that_the_terminal_cannot(sqlite_store, tmp_path):
+    (export := tmp_path / "keys.csv").write_text(as_csv(row("a") | {"name": "Zoë"}), encoding="utf-8")
+
+    result = run_cli(sqlite_store.environment | {"PYTHONIOENCODING": "ascii"}, "import", export, "--dry-run")
+
+    assert result.returncode == 0 and r"Zo\xeb" in result.stdout, result.stderr
